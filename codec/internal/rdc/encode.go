@@ -1,43 +1,159 @@
 package rdc
 
-// Encode codes src into dst and returns the coded length, or 0 if dst is too short.
-func Encode(dst, src []byte) int {
-	var table [4096]uint16
-	d, word, items := 0, 0, 0
-	for s := 0; s < len(src); items++ {
-		if d+5 > len(dst) {
-			return 0
-		}
-		if items%groupItems == 0 {
-			word, dst[d], dst[d+1] = d, 0, 0
-			d += 2
-		}
-		n, distance := 0, 0
-		if s+3 <= len(src) {
-			h := (uint32(src[s]) | uint32(src[s+1])<<8 | uint32(src[s+2])<<16) * 0x9E3779B1 >> 20
-			distance, table[h] = s-int(table[h]), uint16(s)
-			for distance <= maxDistance && n < min(distance, maxCopy, len(src)-s) && src[s+n] == src[s+n-distance] {
-				n++
-			}
-		}
-		if n < minLength {
-			dst[d] = src[s]
-			d++
-			s++
-			continue
-		}
-		dst[word+1-items%groupItems/8] |= 0x80 >> (items % 8)
-		field := distance - minDistance
-		dst[d], dst[d+1] = byte(n<<4|field&15), byte(field>>4)
-		if n >= minLongCopy {
-			dst[d], dst[d+2] = byte(longCopy<<4|field&15), byte(n-minLongCopy)
-			d++
-		}
-		d += 2
-		s += n
-	}
-	return d
+import (
+	"encoding/binary"
+	"math/bits"
+	"sync"
+)
+
+const (
+	tableBits = 12
+	// hashFactor is odd once shifted right by 8, so it permutes the 24-bit numbers.
+	hashFactor = 0x9E3779B1 << 8 & 0xFFFFFFFF
+	// placeBias puts an empty table entry out of reach of every position.
+	placeBias = 2 * maxDistance
+
+	// The scan takes a chunk at a time. After one with fewer than fewMatches it
+	// passes over some chunks, up to maxSkip, so that noise costs little.
+	chunk      = 256
+	fewMatches = 4
+	maxSkip    = 6
+
+	// maxCommon is the longest copy that parseCommon takes on.
+	maxCommon = 32
+)
+
+// encoder is a greedy parser in two passes. The scan finds a match for every
+// position, and the parse hops from one to the next. Neither branches on the
+// data for an ordinary item, and mispredicted branches are what a one-pass
+// encoder spends most of its time on.
+type encoder struct {
+	// table holds, for the top of a hash of three bytes, the rest of that hash
+	// above the place where they were last seen. Equal hashes are equal bytes.
+	table [1 << tableBits]uint32
+	// distance is 1 where a run starts, and else the way back to the same three
+	// bytes. It is meaningful only where matched has a bit.
+	distance [maxBlock]uint16
+	matched  [maxBlock/8 + 16]byte
+	output
 }
 
-// EncodeMax codes src as Encode does.
-func EncodeMax(dst, src []byte) int { return Encode(dst, src) }
+var encoders = sync.Pool{New: func() any { return new(encoder) }}
+
+// Encode codes src, at most 16,384 bytes, into dst and returns the coded length,
+// or 0 if dst is too short.
+func Encode(dst, src []byte) int {
+	e := encoders.Get().(*encoder)
+	defer encoders.Put(e)
+	return e.encode(dst, src, (*encoder).scan, (*encoder).parseCommon)
+}
+
+// encode takes its inner loops as arguments so that tests can run either twin.
+func (e *encoder) encode(dst, src []byte, scan func(*encoder, int) int, parseCommon func(*encoder, int)) int {
+	e.start(src)
+	clear(e.table[:])
+	clear(e.matched[:])
+	for at, skip := 0, 0; at < len(src); at += (1 + skip) * chunk {
+		if scan(e, at) < fewMatches {
+			skip = min(2*skip+1, maxSkip)
+		} else {
+			skip = 0
+		}
+	}
+	size := uint(len(src))
+	for at := uint(0); ; {
+		if at == e.s {
+			parseCommon(e, len(src))
+			at = e.s
+		}
+		if at = e.nextMatch(at, size); at+minLength > size {
+			return e.finish(dst, size)
+		}
+		at += e.parseOne(at, size)
+	}
+}
+
+// scanGo fills distance and matched for the chunk at text[at], and returns the
+// number of matches. scanAMD64 is its twin.
+func (e *encoder) scanGo(at int) (matches int) {
+	for i := uint(at); i < uint(at)+chunk; i += 8 {
+		var found uint32
+		for j := i; j < i+8; j++ {
+			word := binary.LittleEndian.Uint32(e.text[j%maxBlock:])
+			hash := word * hashFactor
+			slot := &e.table[hash>>(32-tableBits)]
+			entry := hash<<tableBits + uint32(j) + placeBias
+			distance := entry - *slot
+			*slot = entry
+			if uint16(word) == uint16(word>>8) {
+				distance = 1
+			}
+			e.distance[j%maxBlock] = uint16(distance)
+			found = found>>1 | uint32((uint64(distance)-maxDistance-1)>>63)<<7
+		}
+		e.matched[i%maxBlock/8] = byte(found)
+		matches += bits.OnesCount8(byte(found))
+	}
+	return matches
+}
+
+// matchesFrom returns 57 or more bits of matched, from the one for text[at].
+func (e *encoder) matchesFrom(at uint) uint64 {
+	return binary.LittleEndian.Uint64(e.matched[at/8:]) >> (at % 8)
+}
+
+// nextMatch returns the first position from at that has a match, or size or more.
+func (e *encoder) nextMatch(at, size uint) uint {
+	for ; at < size; at += 56 {
+		if m := e.matchesFrom(at); m != 0 {
+			return at + uint(bits.TrailingZeros64(m))
+		}
+	}
+	return at
+}
+
+// parseCommonGo codes matches from text[e.s] on. It stops before one that is
+// long, overlaps itself or is near the end. parseCommonAMD64 is its twin.
+func (e *encoder) parseCommonGo(size int) {
+	for {
+		at := e.nextMatch(e.s, uint(size))
+		if at+maxCommon >= uint(size) {
+			return
+		}
+		distance := uint(e.distance[at%maxBlock])
+		n := 1 + e.common(at+1, at+1-distance, maxCommon)
+		switch {
+		case n <= min(distance, maxCommon):
+			e.putCopy(at, n, distance)
+		case distance == 1 && n < minLongRun:
+			e.putRun(at, n)
+		default:
+			return
+		}
+	}
+}
+
+// parseOne codes any match at text[at], and returns how far to move on.
+func (e *encoder) parseOne(at, size uint) uint {
+	distance := uint(e.distance[at])
+	if distance == 1 {
+		n := 1 + e.common(at+1, at, min(size-at, maxRun)-1)
+		e.putRun(at, n)
+		return n
+	}
+	most := min(size-at, maxCopy)
+	n := e.common(at, at-distance, min(most, distance))
+	// A copy may not outrun its distance, so in periodic data reach further back.
+	for n == distance && n < most && 2*distance <= at {
+		longer := e.common(at, at-2*distance, min(most, 2*distance))
+		if longer <= n {
+			break
+		}
+		n, distance = longer, 2*distance
+	}
+	if n < minLength {
+		return 1
+	}
+	e.putCopy(at, n, distance)
+	return n
+}

@@ -29,3 +29,6 @@ const (
 	minDistance = 3
 	maxDistance = 4098
 )
+
+// spread returns eight copies of b.
+func spread(b byte) uint64 { return uint64(b) * 0x0101010101010101 }
