@@ -1,0 +1,169 @@
+package blockstore
+
+import (
+	"fmt"
+	"sync"
+
+	"github.com/zeebo/blake3"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
+	"github.com/rdcfs/rdcfs/codec"
+)
+
+// BlockID names a block for as long as it has references. It is never 0, and
+// never comes to name another block.
+type BlockID uint64
+
+var recordBuffers = sync.Pool{New: func() any { return new([segment.MaxRecord]byte) }}
+
+// Prepared is a block that is ready for Tx.PutBlock.
+type Prepared struct {
+	plain   []byte
+	setting codec.Codec
+	hash    contentHash
+	twin    BlockID // a stored block with the same content, or 0
+	buffer  *[segment.MaxRecord]byte
+	record  segment.Record // nil while the twin's intact copy serves
+}
+
+// Prepare does the slow part of storing a block, outside any transaction and
+// on as many goroutines as the caller likes: it hashes plain, and codes it
+// unless the store has it under that codec setting already.
+//
+// plain holds 1 to codec.BlockSize bytes and must not change until Discard.
+func (s *Store) Prepare(p *Prepared, plain []byte, setting codec.Codec) error {
+	if len(plain) == 0 || len(plain) > codec.BlockSize || !setting.Valid() {
+		return fmt.Errorf("cannot store a block of %d bytes with codec %v", len(plain), setting)
+	}
+	*p = Prepared{plain: plain, setting: setting, hash: blake3.Sum256(plain)}
+	p.buffer = recordBuffers.Get().(*[segment.MaxRecord]byte)
+	view := s.index.View()
+	defer s.release(&view)
+	var twin uint64
+	if readNumbers(&view, hintKey(setting, &p.hash), &twin) != nil || twin == 0 {
+		return p.encode()
+	}
+	r, exists, err := readBlockRecord(&view, BlockID(twin))
+	if err != nil {
+		return err
+	}
+	if !exists || !p.matches(&r) {
+		return p.encode()
+	}
+	// Nothing may come to depend on a copy that has rotted unnoticed.
+	p.twin = BlockID(twin)
+	if _, err := s.readRecord(p.buffer, p.twin, &r); err != nil {
+		return p.encode()
+	}
+	return nil
+}
+
+func (p *Prepared) matches(r *blockRecord) bool { return r.hash == p.hash && r.setting == p.setting }
+
+func (p *Prepared) encode() (err error) {
+	p.record, err = segment.Encode(p.buffer, p.plain, p.setting)
+	return err
+}
+
+// Discard frees the block's memory, whether or not it was put.
+func (p *Prepared) Discard() {
+	if p.buffer != nil {
+		recordBuffers.Put(p.buffer)
+	}
+	*p = Prepared{}
+}
+
+// PutBlock takes one reference to a block with p's content, and returns its id
+// and the bytes that it takes in the store. If an equal block was damaged, this
+// heals it for all that share it.
+func (tx *Tx) PutBlock(p *Prepared) (id BlockID, size int, err error) {
+	hint := hintKey(p.setting, &p.hash)
+	id = p.twin
+	if value, changed := tx.index.GetRecent(hint); changed && value != nil {
+		if err := parseNumbers(value, (*uint64)(&id)); err != nil {
+			return 0, 0, err
+		}
+	}
+	if id != 0 {
+		r, exists, err := readBlockRecord(tx.View.index, id)
+		if err != nil {
+			return 0, 0, err
+		}
+		if exists && p.matches(&r) {
+			if id == p.twin && p.record != nil {
+				tx.move(id, &r, p.record)
+			}
+			tx.store.tally.shared.Add(1)
+			return id, int(r.size), tx.addShares(id, 1)
+		}
+	}
+	if p.record == nil {
+		// The twin was released since Prepare.
+		if err := p.encode(); err != nil {
+			return 0, 0, err
+		}
+	}
+	id = tx.counters.nextBlock
+	tx.counters.nextBlock++
+	tx.place(id, &blockRecord{plainSize: uint16(len(p.plain)), setting: p.setting, hash: p.hash}, p.record)
+	tx.index.Set(hint, encodeNumbers(uint64(id)))
+	tx.store.tally.written[p.record.Codec()].add(len(p.plain), len(p.record))
+	return id, len(p.record), nil
+}
+
+// place appends a record to the newest segment and points r at it.
+func (tx *Tx) place(id BlockID, r *blockRecord, record segment.Record) {
+	r.place = tx.store.writer.End()
+	r.place.Offset += uint32(len(tx.records))
+	r.size, r.used = uint16(len(record)), record.Codec()
+	record.Stamp(tx.store.seed, uint64(id))
+	tx.records = append(tx.records, record...)
+	tx.account(r.place.Segment, usage{written: uint64(r.size), live: uint64(r.size)})
+	tx.index.Set(blockKey(id), r.encode())
+}
+
+// move gives an existing block a new copy, and leaves the old one as garbage.
+func (tx *Tx) move(id BlockID, r *blockRecord, record segment.Record) {
+	tx.account(r.place.Segment, usage{live: uint64(r.size)}.negated())
+	tx.place(id, r, record)
+}
+
+// ShareBlock takes one more reference to a block.
+func (tx *Tx) ShareBlock(id BlockID) error {
+	_, exists, err := readBlockRecord(tx.View.index, id)
+	if err != nil {
+		return err
+	} else if !exists {
+		return errNoBlock(id)
+	}
+	return tx.addShares(id, 1)
+}
+
+// ReleaseBlock gives up one reference to a block, and frees it with the last.
+func (tx *Tx) ReleaseBlock(id BlockID) error { return tx.addShares(id, -1) }
+
+func (tx *Tx) addShares(id BlockID, difference int64) error {
+	var shares uint64
+	if err := readNumbers(tx.View.index, sharesKey(id), &shares); err != nil {
+		return err
+	}
+	remaining := int64(shares) + difference
+	if remaining > 0 {
+		tx.index.Set(sharesKey(id), encodeNumbers(uint64(remaining)))
+	} else if shares > 0 {
+		tx.index.Set(sharesKey(id), nil)
+	}
+	if remaining >= 0 {
+		return nil
+	}
+	r, exists, err := readBlockRecord(tx.View.index, id)
+	if exists {
+		tx.index.Set(blockKey(id), nil)
+		tx.index.Set(hintKey(r.setting, &r.hash), nil)
+		tx.account(r.place.Segment, usage{live: uint64(r.size)}.negated())
+	}
+	return err
+}
+
+func errNoBlock(id BlockID) error { return disk.Damagef("block %d is not in the index", id) }

@@ -1,0 +1,205 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"sync"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+)
+
+// The first byte of a key in badger.
+const (
+	hintSpace = 0
+	pageSpace = 'p'
+	rootKey   = "r"
+)
+
+const memTableSize = 4 << 20
+
+// table is the badger database. It runs in managed mode, where the caller
+// numbers the versions, so a reader keeps its version while the database is
+// reopened or replaced by a copy.
+//
+// It stays read-only until the first write. Opening it for writing needs free
+// space, and voids its seal.
+type table struct {
+	dir disk.Dir
+
+	mu       sync.RWMutex // held exclusively to change db
+	db       *badger.DB   // nil if the table is empty
+	writable bool
+}
+
+func openBadger(path string, readOnly bool) (db *badger.DB, err error) {
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+	opts := badger.DefaultOptions(path).
+		WithReadOnly(readOnly).
+		WithLogger(nil).
+		WithMetricsEnabled(false).
+		WithBypassLockGuard(true). // the store has a lock of its own
+		WithDetectConflicts(false).
+		WithMemTableSize(memTableSize).
+		WithNumMemtables(2).
+		WithNumCompactors(2).
+		WithBaseTableSize(2 << 20).
+		WithBaseLevelSize(32 << 20).
+		WithValueThreshold(512 << 10). // nothing goes to the value log
+		WithValueLogFileSize(1 << 20).
+		WithCompression(options.None).
+		WithBlockCacheSize(0).
+		WithChecksumVerificationMode(options.OnBlockRead)
+	return badger.OpenManaged(opts)
+}
+
+// recoverDamage turns a panic in badger, or a fault in a file that it has
+// mapped, into an error.
+func recoverDamage(err *error, panicOnFault bool) {
+	debug.SetPanicOnFault(panicOnFault)
+	if cause := recover(); cause != nil {
+		*err = disk.Damagef("the index is unreadable: %v", cause)
+	}
+}
+
+// get returns nil for a key that badger does not find.
+func (t *table) get(key []byte, version uint64) (value []byte, err error) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if t.db == nil {
+		return nil, nil
+	}
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+	txn := t.db.NewTransactionAt(version, false)
+	defer txn.Discard()
+	item, err := txn.Get(key)
+	if errors.Is(err, badger.ErrKeyNotFound) {
+		return nil, nil
+	} else if err == nil {
+		value, err = item.ValueCopy(nil)
+	}
+	if err != nil {
+		return nil, disk.Damagef("the index is unreadable: %v", err)
+	}
+	return value, nil
+}
+
+// each visits the keys that start with prefix until visit returns false.
+func (t *table) each(prefix []byte, version uint64, visit func(key, value []byte) bool) (err error) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if t.db == nil {
+		return nil
+	}
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+	txn := t.db.NewTransactionAt(version, false)
+	defer txn.Discard()
+	it := txn.NewIterator(badger.IteratorOptions{Prefix: prefix})
+	defer it.Close()
+	for it.Rewind(); it.Valid(); it.Next() {
+		value, err := it.Item().ValueCopy([]byte{})
+		if err != nil {
+			return disk.Damagef("the index is unreadable: %v", err)
+		}
+		if !visit(it.Item().KeyCopy(nil), value) {
+			break
+		}
+	}
+	return nil
+}
+
+// write commits what fill sets at a version, and lets badger drop the versions
+// that only readers older than oldestInUse could see.
+func (t *table) write(version, oldestInUse uint64, fill func(*badger.WriteBatch) error) error {
+	if err := t.makeWritable(); err != nil {
+		return err
+	}
+	t.db.SetDiscardTs(oldestInUse)
+	batch := t.db.NewWriteBatchAt(version)
+	defer batch.Cancel()
+	if err := fill(batch); err != nil {
+		return err
+	}
+	return batch.Flush()
+}
+
+func (t *table) makeWritable() error {
+	if t.writable {
+		return nil
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.db == nil {
+		if err := os.RemoveAll(t.dir.Path); err != nil {
+			return err
+		}
+	}
+	if err := t.dir.Make(); err != nil {
+		return err
+	}
+	if err := unseal(t.dir); err != nil {
+		return err
+	}
+	if err := t.closeDB(); err != nil {
+		return err
+	}
+	db, err := openBadger(t.dir.Path, false)
+	if err != nil {
+		return fmt.Errorf("open the index for writing: %w", err)
+	}
+	t.db, t.writable = db, true
+	return nil
+}
+
+func (t *table) closeDB() (err error) {
+	if t.db == nil {
+		return nil
+	}
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+	db := t.db
+	t.db, t.writable = nil, false
+	return db.Close()
+}
+
+// close closes the database, and seals it if it was written and is sound.
+func (t *table) close(sound bool) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	written := t.writable
+	if written && sound {
+		sound = t.verifyTables() == nil
+	}
+	if err := t.closeDB(); err != nil || !written || !sound {
+		return err
+	}
+	return seal(t.dir)
+}
+
+func (t *table) verifyTables() (err error) {
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+	return t.db.VerifyChecksum()
+}
+
+// replaceWith moves the closed table in dir into t's place.
+func (t *table) replaceWith(dir disk.Dir) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	// Whatever closing the old database reports no longer matters.
+	_ = t.closeDB()
+	if err := unseal(t.dir); err != nil {
+		return err
+	}
+	if err := os.RemoveAll(t.dir.Path); err != nil {
+		return err
+	}
+	if err := os.Rename(dir.Path, t.dir.Path); err != nil {
+		return err
+	}
+	db, err := openBadger(t.dir.Path, true)
+	t.db = db
+	return err
+}

@@ -1,0 +1,197 @@
+package blockstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/index"
+	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
+)
+
+const (
+	// Logs smaller than this never cause a checkpoint, however small the index.
+	checkpointThreshold = 8 << 20
+
+	retryDelay   = 2 * time.Second
+	tidyPatience = 2 * time.Second
+)
+
+var errNoRoom = fmt.Errorf("no room for the index: %w", syscall.ENOSPC)
+
+func (s *Store) warn(what string, err error) {
+	if err != nil && !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded) &&
+		!errors.Is(err, errNoRoom) {
+		s.log.Warn(what, "error", err)
+	}
+}
+
+func (s *Store) maintainInBackground(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.maintainNow:
+		}
+		if err := s.maintain(ctx); err != nil {
+			s.warn("maintenance failed", err)
+			select {
+			case <-ctx.Done():
+			case <-time.After(retryDelay):
+			}
+		}
+	}
+}
+
+// maintain does whatever is due.
+func (s *Store) maintain(ctx context.Context) error {
+	if s.writable() != nil {
+		return nil
+	}
+	if s.index.Status().Damaged {
+		s.log.Warn("rebuilding the damaged index from the journal")
+		if err := s.rebuildIndex(); err != nil {
+			return err
+		}
+	}
+	err := s.flushIndex(flushThreshold)
+	if s.freed.Swap(false) {
+		if compactErr := s.compact(ctx, lazily); compactErr != nil {
+			s.freed.Store(true)
+			return errors.Join(err, compactErr)
+		}
+	}
+	if checkpoint, logs := s.journal.Sizes(); err == nil && logs > max(checkpoint, checkpointThreshold) {
+		return s.checkpoint()
+	}
+	return err
+}
+
+// tidy leaves a closing store small, and quick to open.
+func (s *Store) tidy() {
+	ctx, cancel := context.WithTimeout(context.Background(), tidyPatience)
+	defer cancel()
+	s.sealSegment()
+	s.freed.Store(true)
+	s.warn("maintenance failed", s.maintain(ctx))
+	s.warn("the index was not flushed", s.flushIndex(0))
+}
+
+// flushIndex brings badger up to date if more than threshold bytes await it.
+func (s *Store) flushIndex(threshold int) error {
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	if status := s.index.Status(); !status.Frozen && status.ActiveBytes <= threshold {
+		return nil
+	}
+	return s.flush(false)
+}
+
+// flush brings badger up to date, after the journal. It needs flushMu.
+func (s *Store) flush(rotate bool) error {
+	for {
+		status := s.index.Status()
+		if !s.space.roomToFlush(status.ActiveBytes + status.FrozenBytes) {
+			return errNoRoom
+		}
+		// What an earlier attempt froze goes first.
+		s.syncMu.Lock()
+		err := s.sync(!status.Frozen)
+		if err == nil && rotate {
+			err = s.journal.Rotate()
+		}
+		s.syncMu.Unlock()
+		if err == nil {
+			err = s.index.Flush()
+		}
+		s.measureMetadata()
+		if err != nil || !status.Frozen {
+			return err
+		}
+	}
+}
+
+// checkpoint replaces the journal by a copy of the index.
+func (s *Store) checkpoint() error {
+	s.checkpointMu.Lock()
+	defer s.checkpointMu.Unlock()
+	s.flushMu.Lock()
+	err := s.flush(true)
+	view, seq := s.index.View(), s.index.Status().Applied
+	s.flushMu.Unlock()
+	defer s.release(&view)
+	if err != nil {
+		return err
+	}
+	defer s.measureMetadata()
+	return s.journal.WriteCheckpoint(seq, view.Flushed())
+}
+
+// rebuildIndex replaces what badger holds by what the journal says.
+func (s *Store) rebuildIndex() error {
+	s.checkpointMu.Lock()
+	defer s.checkpointMu.Unlock()
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	if !s.space.roomToRewrite() {
+		return errNoRoom
+	}
+	s.syncMu.Lock()
+	err := s.sync(!s.index.Status().Frozen)
+	s.syncMu.Unlock()
+	if err != nil {
+		return err
+	}
+	defer s.measureMetadata()
+	seq := s.index.Status().FrozenSeq
+	return s.index.Rebuild(func(spare *index.Index) error {
+		if _, err := s.journal.ReadAll(s.replayInto(spare, seq, journal.Stop)); err != nil {
+			return err
+		}
+		spare.Freeze(seq)
+		return spare.Flush()
+	})
+}
+
+func (s *Store) compactIndex() error {
+	s.checkpointMu.Lock()
+	defer s.checkpointMu.Unlock()
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	if !s.space.roomToRewrite() {
+		return errNoRoom
+	}
+	defer s.measureMetadata()
+	return s.index.Compact()
+}
+
+func (s *Store) measureMetadata() {
+	checkpoint, _ := s.journal.Sizes()
+	s.space.indexSize.Store(s.indexDir.Usage())
+	s.space.checkpointSize.Store(checkpoint)
+}
+
+// Collect gives back all the space that it can: in segments, journal and index.
+// It reports its progress in bytes of segments.
+func (s *Store) Collect(ctx context.Context, progress func(done, total int64)) error {
+	if err := s.writable(); err != nil {
+		return err
+	}
+	s.sealSegment()
+	policy := thoroughly
+	policy.progress = progress
+	if err := s.compact(ctx, policy); err != nil {
+		return err
+	}
+	err := s.checkpoint()
+	if err == nil {
+		err = s.compactIndex()
+	}
+	if errors.Is(err, errNoRoom) {
+		s.log.Warn("the disk is too full to shrink the index and the journal")
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,155 @@
+package blockstore
+
+import (
+	"context"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
+)
+
+const (
+	// The reserve is a file that shrinks to let deleting and compaction go on
+	// when another program has filled the disk.
+	reserveName          = "reserve"
+	reserveSize          = 14 << 20
+	reserveStep          = 256 << 10
+	reserveForJournal    = 1 << 20
+	reserveForCompaction = reserveForJournal + segment.TargetSize + 2<<20
+
+	// badger writes through mmap, where a full disk is a fatal signal, so it
+	// writes only when this much is free beyond what it is expected to need.
+	badgerHeadroom = 8 << 20
+	// One compaction in badger rewrites no more than this.
+	badgerCompaction = 256 << 20
+)
+
+// space decides what the host's disk has room for.
+type space struct {
+	dir                       disk.Dir
+	indexSize, checkpointSize atomic.Int64
+
+	mu       sync.Mutex
+	reserved atomic.Int64
+}
+
+// free returns what the host lets an ordinary user write.
+func (s *space) free() int64 {
+	var st unix.Statfs_t
+	if unix.Statfs(s.dir.Path, &st) != nil {
+		return 0
+	}
+	return int64(st.Bavail) * int64(st.Frsize)
+}
+
+func (s *space) rewriteSize() int64 { return max(s.indexSize.Load(), s.checkpointSize.Load()) }
+
+// available leaves room to flush and rewrite the index, and to refill the reserve.
+func (s *space) available() int64 {
+	return s.free() - 2*badgerHeadroom - s.rewriteSize() - (reserveSize - s.reserved.Load())
+}
+
+// roomToFlush takes the memory of the changes, of which about half reaches the disk.
+func (s *space) roomToFlush(changes int) bool {
+	return s.free() >= badgerHeadroom+int64(changes)/2+min(s.indexSize.Load(), badgerCompaction)
+}
+
+func (s *space) roomToRewrite() bool { return s.free() >= badgerHeadroom+s.rewriteSize() }
+
+// fillReserve grows the reserve as far as the disk allows. It holds no data,
+// so a failure only leaves it smaller.
+func (s *space) fillReserve() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.reserved.Load() == reserveSize {
+		return
+	}
+	file, err := os.OpenFile(s.dir.Join(reserveName), os.O_WRONLY|os.O_CREATE, 0o600)
+	if err != nil {
+		return
+	}
+	var size int64
+	if info, err := file.Stat(); err == nil {
+		size = min(info.Size(), info.Sys().(*syscall.Stat_t).Blocks*512, reserveSize) / reserveStep * reserveStep
+	}
+	for size < reserveSize && allocate(file, size, reserveStep) == nil {
+		size += reserveStep
+	}
+	if file.Close() == nil {
+		s.reserved.Store(size)
+	}
+}
+
+func allocate(file *os.File, offset, length int64) error {
+	err := unix.Fallocate(int(file.Fd()), 0, offset, length)
+	if err == unix.EOPNOTSUPP { //nolint:errorlint // unix returns bare errnos
+		_, err = file.WriteAt(make([]byte, length), offset)
+	}
+	return err
+}
+
+// spendReserve frees one step of the reserve, unless that leaves less than keep.
+func (s *space) spendReserve(keep int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	size := s.reserved.Load() - reserveStep
+	if size < keep {
+		return false
+	}
+	file, err := os.OpenFile(s.dir.Join(reserveName), os.O_WRONLY, 0)
+	if err != nil {
+		return false
+	}
+	// Some filesystems reuse freed space only after a commit.
+	spent := file.Truncate(size) == nil && file.Sync() == nil
+	s.reserved.Store(size)
+	return file.Close() == nil && spent
+}
+
+func (s *space) retryWithReserve(keep int64, write func() error) error {
+	for {
+		if err := write(); !disk.IsFull(err) || !s.spendReserve(keep) {
+			return err
+		}
+	}
+}
+
+// makeRoom spends the reserve until size bytes are free, and reports whether they are.
+func (s *space) makeRoom(size int64) bool {
+	for s.free() < size {
+		if !s.spendReserve(0) {
+			return false
+		}
+	}
+	return true
+}
+
+// Available returns how many more bytes the store should take. It keeps some of
+// the disk back, for its index and so that deleting always works. Update does
+// not enforce this: callers ask before they add data.
+func (s *Store) Available() int64 { return max(s.space.available(), 0) }
+
+// Reclaim frees what garbage it quickly can, for a caller that lacks room.
+func (s *Store) Reclaim() error {
+	if err := s.writable(); err != nil {
+		return err
+	}
+	s.writeMu.Lock()
+	end := s.writer.End().Segment
+	s.writeMu.Unlock()
+	view := s.index.View()
+	u, err := readUsage(&view, end)
+	s.release(&view)
+	if err != nil {
+		return err
+	}
+	if u.garbage() > reserveStep {
+		s.sealSegment()
+	}
+	return s.compact(context.Background(), compaction{minGarbagePercent: 5, maxSmallSegments: lazily.maxSmallSegments})
+}

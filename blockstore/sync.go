@@ -1,0 +1,127 @@
+package blockstore
+
+import (
+	"context"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
+)
+
+const (
+	syncDelay = time.Second
+
+	// Past the first of each pair, work starts in the background. Past the
+	// second, writers do it themselves, which holds them to the disk's pace.
+	pendingThreshold, pendingLimit = 1 << 20, 4 << 20
+	sealedThreshold, sealedLimit   = 2, 12
+	flushThreshold, flushLimit     = 8 << 20, 20 << 20
+)
+
+// batch is a run of whole transactions: one frame of the journal.
+type batch struct {
+	seq     uint64
+	changes []entry.Entry
+}
+
+// enqueue hands a committed transaction to the next sync. It needs writeMu.
+func (s *Store) enqueue(changes []entry.Entry) {
+	if len(changes) == 0 {
+		return
+	}
+	if len(s.pending) == 0 {
+		signal(s.syncSoon)
+	}
+	s.pending = append(s.pending, changes...)
+	for _, change := range changes {
+		s.pendingBytes += change.Size()
+	}
+	sealed, unflushed := s.writer.Backlog(), s.index.Status().ActiveBytes
+	if s.pendingBytes > pendingThreshold || sealed >= sealedThreshold {
+		signal(s.syncNow)
+	}
+	if unflushed > flushThreshold && s.space.roomToFlush(unflushed) {
+		signal(s.maintainNow)
+	} else {
+		unflushed = 0
+	}
+	s.backlogged.Store(s.pendingBytes > pendingLimit || sealed > sealedLimit || unflushed > flushLimit)
+}
+
+// catchUp makes a writer wait for the disk. What fails here is tried again,
+// and reported, by the next Sync.
+func (s *Store) catchUp() {
+	if s.Sync() == nil && s.index.Status().ActiveBytes > flushLimit {
+		s.warn("the index was not flushed", s.flushIndex(flushThreshold))
+	}
+	s.backlogged.Store(false)
+}
+
+// Sync makes all committed transactions durable.
+//
+// On a full disk it returns ENOSPC and may be called again. After any other
+// failure the store takes no more changes, and no Sync succeeds.
+func (s *Store) Sync() error {
+	if s.readOnly {
+		return nil
+	}
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+	return s.sync(false)
+}
+
+// sync writes the blocks, then the journal that names them. With freeze, the
+// index also sets aside exactly those changes for badger. It needs syncMu.
+func (s *Store) sync(freeze bool) error {
+	if err := s.writable(); err != nil {
+		return err
+	}
+	s.writeMu.Lock()
+	if len(s.pending) > 0 {
+		s.lastSeq++
+		s.unwritten = append(s.unwritten, batch{seq: s.lastSeq, changes: s.pending})
+		s.pending, s.pendingBytes = nil, 0
+	}
+	blocks := s.writer.TakeUnsynced()
+	if freeze {
+		s.index.Freeze(s.lastSeq)
+	}
+	s.writeMu.Unlock()
+
+	if err := blocks.Sync(); err != nil {
+		return s.fail(err)
+	}
+	for len(s.unwritten) > 0 {
+		next := &s.unwritten[0]
+		next.changes = entry.Latest(next.changes)
+		err := s.space.retryWithReserve(0, func() error { return s.journal.Append(next.seq, next.changes) })
+		if disk.IsFull(err) {
+			signal(s.syncSoon)
+			return err
+		} else if err != nil {
+			return s.fail(err)
+		}
+		s.durableSeq, *next = next.seq, batch{}
+		s.unwritten = s.unwritten[1:]
+	}
+	return nil
+}
+
+func (s *Store) syncInBackground(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.syncSoon:
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.syncNow:
+		case <-time.After(syncDelay):
+		}
+		if s.Sync() == nil {
+			signal(s.maintainNow)
+		}
+	}
+}
