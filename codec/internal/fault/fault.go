@@ -13,6 +13,7 @@ var ErrCorrupt = errors.New("corrupt input")
 const (
 	Truncated = "the data ends too soon"
 	TooLong   = "the block decodes to too many bytes"
+	Trailing  = "more data follows the end"
 )
 
 // Error says where and why coded data stopped making sense.

@@ -66,7 +66,7 @@ func (t *blockDecoder) decode(src []byte, limit uint) (uint, error) {
 		switch {
 		case code == endCode:
 			if uint(len(src))*8-at.bit >= 8 || rest<<at.width != 0 {
-				return 0, fault.At(int(at.bit/8), trailingData)
+				return 0, fault.At(int(at.bit/8), fault.Trailing)
 			}
 			return at.out, nil
 		case code == clearCode:

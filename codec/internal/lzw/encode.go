@@ -1,15 +1,13 @@
 package lzw
 
-import (
-	"encoding/binary"
-	"sync"
-)
+import "sync"
 
 // blockEncoder finds all the codes before it packs any, which keeps each loop
 // within the processor's registers.
 type blockEncoder struct {
 	dictionary
-	out [maxCodes]uint16
+	out    [maxCodes]uint16
+	packed [maxCodes*maxWidth/8 + 8]byte
 }
 
 var encoders = sync.Pool{New: func() any { return new(blockEncoder) }}
@@ -24,7 +22,7 @@ func Encode(dst, src []byte) int {
 	if n == 0 {
 		return 0
 	}
-	return pack(dst, e.out[:n])
+	return copy(dst, e.pack(e.out[:n]))
 }
 
 // codesThatFit returns how many codes, the end code among them, size bytes hold.
@@ -48,25 +46,21 @@ func (e *blockEncoder) parse(src []byte, most int) int {
 		return 0
 	}
 	e.reset()
-	n, prefix, epoch := 0, root(src[0]), e.epoch
+	n, prefix := 0, root(src[0])
+bytes:
 	for _, b := range src[1:] {
-		// This is find and add, unrolled so that a hit takes one branch.
-		key, slot := epoch|prefix<<8|uint32(b), home(prefix, b)
-	probe:
-		k := e.keys[slot]
-		if k == key {
-			prefix = slot
-			continue
-		}
-		if k >= epoch {
-			slot = (slot + 1) % slots
-			goto probe
+		slot := home(prefix, b)
+		for ; e.isUsed(slot); slot = (slot + 1) % slots {
+			if e.keys[slot%slots] == key(prefix, b) {
+				prefix = slot
+				continue bytes
+			}
 		}
 		if n == most {
 			return 0
 		}
-		e.keys[slot], e.codes[slot] = key, uint16(firstEntry+n)
-		e.out[n%maxCodes] = e.codes[prefix]
+		e.add(slot, key(prefix, b), firstEntry+n)
+		e.out[uint(n)%maxCodes] = e.codes[prefix]
 		n++
 		prefix = root(b)
 	}
@@ -74,28 +68,20 @@ func (e *blockEncoder) parse(src []byte, most int) int {
 	return n + 2
 }
 
-// pack writes codes, which must fit, to dst and returns the number of bytes.
-func pack(dst []byte, codes []uint16) int {
-	var acc uint64
-	var held uint
-	d, done := 0, 0
+// pack writes codes to e.packed and returns the bytes that they fill.
+func (e *blockEncoder) pack(codes []uint16) []byte {
+	var w bitWriter
+	out, done := e.packed[:], 0
 	for width := uint(minWidth); done < len(codes); width++ {
 		end := min(1<<width-firstEntry, len(codes))
-		for _, code := range codes[done:end] {
-			acc = acc<<(width%64) | uint64(code)
-			if held += width; held >= 32 {
-				held -= 32
-				binary.BigEndian.PutUint32(dst[d:], uint32(acc>>(held%64)))
-				d += 4
-			}
+		for ; done+4 <= end; done += 4 {
+			c, shift := (*[4]uint16)(codes[done:]), width%64
+			four := ((uint64(c[0])<<shift|uint64(c[1]))<<shift|uint64(c[2]))<<shift | uint64(c[3])
+			w = w.put(out, four, 4*width)
 		}
-		done = end
+		for ; done < end; done++ {
+			w = w.put(out, uint64(codes[done]), width)
+		}
 	}
-	acc <<= 64 - held
-	for range (held + 7) / 8 {
-		dst[d] = byte(acc >> 56)
-		acc <<= 8
-		d++
-	}
-	return d
+	return out[:w.put(out, 0, 7).end]
 }

@@ -22,5 +22,28 @@ const (
 	MaxPlain = 16384 + 64
 
 	undefinedCode = "a code that is not in the table"
-	trailingData  = "data after the end code"
 )
+
+// Variant is one of the stream formats.
+type Variant struct {
+	Fixed bool // Nelson's fixed width, and not Regan's growing one
+	Bits  uint // B, from 12 to 14
+}
+
+// rules are the numbers in which the variants differ.
+type rules struct {
+	Variant
+	firstWidth uint
+	firstEntry uint
+	entryLimit uint // one more than the last entry
+	endCode    uint
+	padding    uint // zero codes after the end code
+}
+
+func (v Variant) rules() rules {
+	if v.Fixed {
+		top := uint(1)<<v.Bits - 1
+		return rules{Variant: v, firstWidth: v.Bits, firstEntry: 256, entryLimit: top, endCode: top, padding: 1}
+	}
+	return rules{Variant: v, firstWidth: minWidth, firstEntry: firstEntry, entryLimit: 1 << v.Bits, endCode: endCode, padding: 3}
+}

@@ -19,8 +19,8 @@ const (
 	fewMatches = 4
 	maxSkip    = 6
 
-	// maxCommon is the longest copy that parseCommon takes on.
-	maxCommon = 32
+	// maxCommon is the longest match that parseCommonAMD64 measures without a loop.
+	maxCommon = minLength + 23
 )
 
 // encoder is a greedy parser in two passes. The scan finds a match for every
@@ -112,8 +112,8 @@ func (e *encoder) nextMatch(at, size uint) uint {
 	return at
 }
 
-// parseCommonGo codes matches from text[e.s] on. It stops before one that is
-// long, overlaps itself or is near the end. parseCommonAMD64 is its twin.
+// parseCommonGo codes matches from text[e.s] on. It stops before a long run, a
+// copy that overlaps itself, and the end. parseCommonAMD64 is its twin.
 func (e *encoder) parseCommonGo(size int) {
 	for {
 		at := e.nextMatch(e.s, uint(size))
@@ -121,9 +121,9 @@ func (e *encoder) parseCommonGo(size int) {
 			return
 		}
 		distance := uint(e.distance[at%maxBlock])
-		n := 1 + e.common(at+1, at+1-distance, maxCommon)
+		n := minLength + e.common(at+minLength, at+minLength-distance, maxCopy-minLength)
 		switch {
-		case n <= min(distance, maxCommon):
+		case n <= distance && at+n <= uint(size):
 			e.putCopy(at, n, distance)
 		case distance == 1 && n < minLongRun:
 			e.putRun(at, n)
@@ -142,15 +142,7 @@ func (e *encoder) parseOne(at, size uint) uint {
 		return n
 	}
 	most := min(size-at, maxCopy)
-	n := e.common(at, at-distance, min(most, distance))
-	// A copy may not outrun its distance, so in periodic data reach further back.
-	for n == distance && n < most && 2*distance <= at {
-		longer := e.common(at, at-2*distance, min(most, 2*distance))
-		if longer <= n {
-			break
-		}
-		n, distance = longer, 2*distance
-	}
+	n, distance := e.widen(at, e.common(at, at-distance, min(most, distance)), distance, most)
 	if n < minLength {
 		return 1
 	}

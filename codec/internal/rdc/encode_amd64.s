@@ -147,7 +147,7 @@ compare:
 #define CONTROL  R10
 #define ROOM     R11
 #define AT       R12 // the match in hand
-#define N        R13 // its length, less one
+#define N        R13 // its length, less minLength
 #define DISTANCE R14
 #define MATCHES  R15 // bits of matched
 #define CODE     BX
@@ -204,27 +204,37 @@ match:
 	JGE  done
 
 	// Each pass waits on this chain of loads; the rest runs in its shadow.
-	MOVWLZX   encoder_distance(ENC)(AT*2), DISTANCE
-	LEAQ      (TEXT_+1)(ENC)(AT*1), DX
-	VMOVDQU   (DX), Y0
-	SUBQ      DISTANCE, DX
-	VPCMPEQB  (DX), Y0, Y0
-	VPMOVMSKB Y0, N
-	NOTL      N
-	TZCNTL    N, N
+	// It compares words because vector registers take longer to reach and leave.
+	MOVWLZX encoder_distance(ENC)(AT*2), DISTANCE
+	LEAQ    (TEXT_+const_minLength)(ENC)(AT*1), DX
+	MOVQ    (DX), AX
+	MOVQ    8(DX), CX
+	MOVQ    16(DX), N
+	SUBQ    DISTANCE, DX
+	XORQ    (DX), AX
+	XORQ    8(DX), CX
+	XORQ    16(DX), N
+	TZCNTQ  N, N
+	ADDL    $128, N
+	TZCNTQ  CX, CX
+	LEAL    64(CX), CX
+	CMOVLCC CX, N
+	TZCNTQ  AX, AX
+	CMOVLCC AX, N
+	SHRL    $3, N
 	MATCHES_FROM(AT)
-	SHRQ      $1, MATCHES
+	SHRQ    $const_minLength, MATCHES
 
-	// The code of a copy, and in DX the most that N may be for it.
+	// The code of a copy, and in DX its greatest length.
 	LEAL    -const_minDistance(DISTANCE), CODE
 	MOVL    $0xFF0F, AX
 	PDEPL   AX, CODE, CODE
-	LEAL    1(N), AX
+	LEAL    const_minLength(N), AX
 	SHLL    $4, AX
-	LEAL    (1-const_minLongCopy)(N), CX
+	LEAL    (const_minLength-const_minLongCopy)(N), CX
 	SHLL    $16, CX
 	ORL     $(const_longCopy<<4+1<<24), CX // bit 24 says that a code has a third byte
-	CMPL    N, $(const_minLongCopy-1)
+	CMPL    N, $(const_minLongCopy-const_minLength)
 	CMOVLCC CX, AX
 	ORL     AX, CODE
 	MOVL    $const_maxCommon, DX
@@ -234,13 +244,14 @@ match:
 	// The same for a run.
 	MOVBLZX TEXT_(ENC)(AT*1), AX
 	SHLL    $8, AX
-	LEAL    (1-const_minLength)(AX)(N*1), AX
+	ADDL    N, AX
 	MOVL    $(const_minLongRun-1), CX
 	CMPL    DISTANCE, $1
 	CMOVLEQ AX, CODE
 	CMOVLEQ CX, DX
-	CMPL    N, DX
-	JCC     done
+	LEAL    const_minLength(N), AX
+	CMPL    AX, DX
+	JHI     longer
 
 literals:
 	MOVL AT, CX
@@ -266,13 +277,50 @@ literals:
 	SHRL    $24, CODE
 	LEAL    2(D)(CODE*1), D
 
-	LEAL   1(AT)(N*1), S
+	LEAL   const_minLength(AT)(N*1), S
 	MOVL   S, AT
 	SHRXQ  N, MATCHES, MATCHES
 	TZCNTQ MATCHES, AX
 	JCS    search
 	ADDL   AX, AT
 	JMP    match
+
+longer:
+	// Only a copy that may go on is worth staying for.
+	CMPL DISTANCE, $const_maxCommon
+	JLS  done
+	LEAQ TEXT_(ENC)(AT*1), CX
+	MOVQ CX, DX
+	SUBQ DISTANCE, DX
+	MOVL AX, N
+
+compare32:
+	VMOVDQU   (CX)(N*1), Y0
+	VPCMPEQB  (DX)(N*1), Y0, Y0
+	VPMOVMSKB Y0, AX
+	NOTL      AX
+	TZCNTL    AX, AX
+	LEAL      (N)(AX*1), N
+	JCC       measured
+	CMPL      N, $const_maxCopy
+	JCS       compare32
+
+measured:
+	MOVL    $const_maxCopy, AX
+	CMPL    N, AX
+	CMOVLHI AX, N
+	CMPL    N, DISTANCE
+	JHI     done
+	LEAL    (AT)(N*1), AX
+	CMPQ    AX, size+8(FP)
+	JHI     done
+	LEAL    -const_minLongCopy(N), AX
+	SHLL    $16, AX
+	ANDL    $0xFF00FFFF, CODE
+	ORL     AX, CODE
+	SUBL    $const_minLength, N
+	XORL    MATCHES, MATCHES
+	JMP     literals
 
 wholeGroup:
 	MOVL DX, WORD_

@@ -4,8 +4,11 @@ import "sync"
 
 const (
 	chainBits = 14
-	// effort bounds the search at one position, counted in words compared.
-	effort = 48
+	// The search earns effortPerByte at each position and can save up to
+	// maxEffort, which bounds its time on any input. A unit of effort is a
+	// candidate tried or a word compared.
+	effortPerByte = 20
+	maxEffort     = 512
 
 	// What an item costs in bits, its control bit included.
 	literalCost = 9
@@ -26,6 +29,7 @@ type maxEncoder struct {
 	length   [maxBlock]uint16     // of the longest copy, and later of the chosen item
 	distance [maxBlock]uint16
 	cost     [maxBlock + 1]uint32 // bits from each position to the end
+	effort   int
 	output
 }
 
@@ -75,13 +79,16 @@ func (e *maxEncoder) index(size uint) {
 // findCopies fills length and distance.
 func (e *maxEncoder) findCopies(size uint) {
 	var n, distance uint
+	e.effort = maxEffort
 	for at := range size {
+		e.effort = min(e.effort+effortPerByte, maxEffort)
 		most := min(size-at, maxCopy)
 		// What remains of the last copy is the one to beat. If a limit cut it
 		// short, it may now go further.
 		if n > 0 {
 			n--
 			n += e.common(at+n, at+n-distance, min(most, distance)-n)
+			n, distance = e.widen(at, n, distance, most)
 		}
 		if beat := max(n, uint(e.run[at]), minLength-1); beat < most {
 			if longer, from := e.search(at, beat, most); longer > beat {
@@ -100,7 +107,8 @@ func (e *maxEncoder) findCopies(size uint) {
 func (e *maxEncoder) search(at, n, most uint) (longest, distance uint) {
 	anchor := at + n - 2
 	link := anchor + 1
-	for work := uint(0); work < effort; work++ {
+	effort := e.effort
+	for ; effort > 0; effort-- {
 		link = uint(e.earlier[(link-1)%maxBlock])
 		back := anchor + 1 - link
 		if link == 0 || back > min(at, maxDistance) {
@@ -110,13 +118,14 @@ func (e *maxEncoder) search(at, n, most uint) (longest, distance uint) {
 			continue
 		}
 		m := e.common(at, at-back, min(most, back))
-		work += m / 8
+		effort -= int(m/8) + 1
 		if m > n {
 			if n, distance = m, back; n == most {
 				break
 			}
 		}
 	}
+	e.effort = effort
 	return n, distance
 }
 

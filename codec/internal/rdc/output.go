@@ -114,3 +114,16 @@ func (o *output) common(a, b, most uint) uint {
 	}
 	return most
 }
+
+// widen improves a copy of n bytes to text[at] that its own distance cuts short.
+// Such data is periodic, so twice as far back may give twice as much.
+func (o *output) widen(at, n, distance, most uint) (length, back uint) {
+	for n == distance && n < most && 2*distance <= at {
+		longer := o.common(at, at-2*distance, min(most, 2*distance))
+		if longer <= n {
+			break
+		}
+		n, distance = longer, 2*distance
+	}
+	return n, distance
+}
