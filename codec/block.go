@@ -116,7 +116,7 @@ func (c Codec) Decode(dst, src []byte, n int) (int, error) {
 		}
 		return copy(dst, src[:-n]), nil
 	}
-	src = src[:n]
+	src = src[:n:n] // zstd would read ahead into spare capacity
 	switch c {
 	case RDC, RDCMax:
 		return rdc.Decode(dst, src)

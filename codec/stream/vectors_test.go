@@ -45,7 +45,7 @@ func TestWorkedExamples(t *testing.T) {
 		{"18 bytes are stored", stream.RDC, strings.Repeat("x", 18), "\xEE\xFF" + strings.Repeat("x", 18) + "\x00\x00"},
 		{"19 bytes are coded", stream.RDC, strings.Repeat("x", 19), "\x05\x00\x00\x80\x10\x00x\x00\x00"},
 		{"32-bit lengths", stream.RDC32, "x", "\xFF\xFF\xFF\xFFx\x00\x00\x00\x00"},
-		{"RLW", stream.RLW, "ab" + strings.Repeat("c", 20), "\x08\x00\xFF" + packed(9, 'a', 'b', 0xFF, 13, 'c', 257, 0) + "\x00\x00"},
+		{"RLW", stream.RLW, "ab" + strings.Repeat("c", 20), "\x08\x00\xFF" + packed(9, 'a', 'b', 'c', 0xFF, 13, 257, 0) + "\x00\x00"},
 		{"empty rdc", stream.RDC, "", "\x00\x00"},
 		{"empty rlw", stream.RLW, "", "\x00\x00"},
 		{"empty rle", stream.RLE, "", "\x00"},

@@ -76,23 +76,23 @@ func (e *encoder) encode(dst, src []byte, scan func(*encoder, int) int, parseCom
 // scanGo fills distance and matched for the chunk at text[at], and returns the
 // number of matches. scanAMD64 is its twin.
 func (e *encoder) scanGo(at int) (matches int) {
-	for i := uint(at); i < uint(at)+chunk; i += 8 {
-		var found uint32
-		for j := i; j < i+8; j++ {
-			word := binary.LittleEndian.Uint32(e.text[j%maxBlock:])
+	for i := uint(at) % maxBlock; i < uint(at)%maxBlock+chunk; i += 64 {
+		text, distances := (*[64 + 3]byte)(e.text[i:]), (*[64]uint16)(e.distance[i:])
+		var found uint64
+		for j := range distances {
+			word := binary.LittleEndian.Uint32(text[j:])
 			hash := word * hashFactor
 			slot := &e.table[hash>>(32-tableBits)]
-			entry := hash<<tableBits + uint32(j) + placeBias
-			distance := entry - *slot
+			entry := hash<<tableBits + uint32(i+placeBias) + uint32(j)
+			// Masks and not branches, which would be mispredicted.
+			notRun := uint32(-int32(uint16(word^word>>8)) >> 31)
+			less1 := (entry - *slot - 1) & notRun
 			*slot = entry
-			if uint16(word) == uint16(word>>8) {
-				distance = 1
-			}
-			e.distance[j%maxBlock] = uint16(distance)
-			found = found>>1 | uint32((uint64(distance)-maxDistance-1)>>63)<<7
+			distances[j] = uint16(less1 + 1)
+			found = found<<1 | (uint64(less1)-maxDistance)>>63
 		}
-		e.matched[i%maxBlock/8] = byte(found)
-		matches += bits.OnesCount8(byte(found))
+		binary.LittleEndian.PutUint64(e.matched[i/8:], bits.Reverse64(found))
+		matches += bits.OnesCount64(found)
 	}
 	return matches
 }

@@ -6,8 +6,10 @@
 // E, the escape, is the rarest byte of the plain text. In the staged text:
 //
 //	E 0     the byte E
-//	E n b   b, n + 7 times; n is a base-128 varint of one or two bytes
+//	E n     the previous byte, n + 6 more times; n is a varint of one or two bytes
 //	other   itself
+//
+// A run's first byte stays in the text, where LZW can join it to what precedes it.
 package rlw
 
 import (
@@ -38,10 +40,9 @@ func Encode(dst, src []byte) int {
 	staged := buf[:0]
 	for len(src) > 0 {
 		start, end := nextRun(src)
-		staged = appendEscaped(staged, src[:start], escape)
+		staged = appendEscaped(staged, src[:min(start+1, end)], escape)
 		if end > start {
 			staged = binary.AppendUvarint(append(staged, escape), uint64(end-start-minRun+1))
-			staged = append(staged, src[start])
 		}
 		src = src[end:]
 	}
@@ -160,31 +161,31 @@ func expand(dst, staged []byte, escape byte) (int, error) {
 		staged = staged[i+1:]
 
 		count, size := binary.Uvarint(staged[:min(len(staged), 2)])
-		if size <= 0 || count > 0 && size == len(staged) {
+		if size <= 0 || count > 0 && d == 0 {
 			return 0, fault.At(0, "a malformed run")
 		}
-		n, b := 1, escape
-		if count > 0 {
-			n, b = int(count)+minRun-1, staged[size]
-			size++
-		}
-		if n > len(dst)-d {
-			return 0, fault.At(0, fault.TooLong)
-		}
-		fill(dst[d:d+n], b)
-		d += n
 		staged = staged[size:]
+		end := d + 1
+		if count > 0 {
+			end = d - 1 + int(count) + minRun - 1
+		}
+		switch {
+		case end > len(dst):
+			return 0, fault.At(0, fault.TooLong)
+		case count == 0:
+			dst[d] = escape
+		default:
+			fill(dst[d-1 : end])
+		}
+		d = end
 	}
 }
 
-// fill sets p, which is one byte or at least minRun, to b.
-func fill(p []byte, b byte) {
-	if len(p) == 1 {
-		p[0] = b
-		return
-	}
-	binary.LittleEndian.PutUint64(p[len(p)-8:], spread(b))
-	for ; len(p) > 8; p = p[8:] {
-		binary.LittleEndian.PutUint64(p, spread(b))
+// fill repeats the first byte of run, which is at least minRun long.
+func fill(run []byte) {
+	eight := spread(run[0])
+	binary.LittleEndian.PutUint64(run[len(run)-8:], eight)
+	for ; len(run) > 8; run = run[8:] {
+		binary.LittleEndian.PutUint64(run, eight)
 	}
 }
