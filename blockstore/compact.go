@@ -44,10 +44,10 @@ func (s *Store) listSegments() ([]segmentUsage, error) {
 // victims returns the sealed segments to rewrite, the cheapest first.
 func (s *Store) victims(policy compaction) ([]segmentUsage, error) {
 	s.writeMu.Lock()
-	unsealed, needsRepair := s.writer.End().Segment, s.counters.needsRepair
+	unsealed := s.writer.End().Segment
 	s.writeMu.Unlock()
 	all, err := s.listSegments()
-	if err != nil || needsRepair {
+	if err != nil || s.repairing.Load() {
 		return nil, err
 	}
 	var victims, small []segmentUsage

@@ -88,23 +88,15 @@ type counters struct {
 	nextBlock   BlockID
 	nextSegment segment.ID
 	total       usage // of all segments
-	needsRepair bool
 }
 
 func (c counters) encode() []byte {
-	var flags uint64
-	if c.needsRepair {
-		flags = 1
-	}
-	return encodeNumbers(uint64(c.nextBlock), uint64(c.nextSegment), c.total.written, c.total.live, flags)
+	return encodeNumbers(uint64(c.nextBlock), uint64(c.nextSegment), c.total.written, c.total.live)
 }
 
 func readCounters(v *index.View) (counters, error) {
 	c := counters{nextBlock: 1}
-	var flags uint64
-	err := readNumbers(v, countersKey,
-		(*uint64)(&c.nextBlock), (*uint64)(&c.nextSegment), &c.total.written, &c.total.live, &flags)
-	c.needsRepair = flags&1 != 0
+	err := readNumbers(v, countersKey, (*uint64)(&c.nextBlock), (*uint64)(&c.nextSegment), &c.total.written, &c.total.live)
 	return c, err
 }
 

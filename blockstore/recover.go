@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
@@ -13,6 +12,9 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
+
+// repairingName marks a store that has lost transactions and is not consistent yet.
+const repairingName = "repairing"
 
 // recover brings the index up to the end of the journal, and heals either from the other.
 func (s *Store) recover(repair bool) (err error) {
@@ -24,13 +26,24 @@ func (s *Store) recover(repair bool) (err error) {
 			return err
 		}
 	}
-	var losses []error
+	if _, err := os.Lstat(s.dir.Join(repairingName)); err == nil {
+		if !repair {
+			return fmt.Errorf("%w: an earlier repair did not finish", ErrNeedsRepair)
+		}
+		s.repairing.Store(true)
+		s.found = append(s.found, Finding{Problem: "an earlier repair did not finish", Repaired: !s.readOnly})
+	}
 	onDamage := func(damage error) error {
 		if !repair {
 			return fmt.Errorf("%w: %w, and the index cannot make up for it", ErrNeedsRepair, damage)
 		}
-		losses = append(losses, damage)
-		return nil
+		s.found = append(s.found, Finding{
+			Problem: damage.Error() + "; the changes recorded there are lost", Repaired: !s.readOnly,
+		})
+		if s.repairing.Swap(true) || s.readOnly {
+			return nil
+		}
+		return s.dir.WriteFile(repairingName, nil)
 	}
 	journalDamage, err := s.loadIndex(onDamage)
 	if err != nil {
@@ -39,21 +52,10 @@ func (s *Store) recover(repair bool) (err error) {
 	view := s.index.View()
 	s.counters, err = readCounters(&view)
 	view.Release()
-	if err != nil {
+	if err != nil || s.readOnly {
 		return err
 	}
-	if s.counters.needsRepair && !repair {
-		return fmt.Errorf("%w: an earlier repair did not finish", ErrNeedsRepair)
-	}
-	for _, loss := range losses {
-		s.found = append(s.found, Finding{
-			Problem: loss.Error() + "; the changes recorded there are lost", Repaired: !s.readOnly,
-		})
-	}
-	if s.readOnly {
-		return nil
-	}
-	return s.resumeWriting(journalDamage, len(losses) > 0)
+	return s.resumeWriting(journalDamage)
 }
 
 // loadIndex picks the best index there is and replays the rest of the journal
@@ -136,7 +138,7 @@ func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) e
 }
 
 // resumeWriting clears away what a crash left and readies the store for changes.
-func (s *Store) resumeWriting(journalDamage error, lostChanges bool) error {
+func (s *Store) resumeWriting(journalDamage error) error {
 	onDisk, err := segment.List(s.segmentDir())
 	if err != nil {
 		return err
@@ -149,7 +151,7 @@ func (s *Store) resumeWriting(journalDamage error, lostChanges bool) error {
 	s.space.fillReserve()
 	s.measureMetadata()
 
-	if lostChanges {
+	if s.repairing.Load() {
 		return s.startOverFromLeftovers()
 	}
 	if journalDamage != nil {
@@ -159,9 +161,6 @@ func (s *Store) resumeWriting(journalDamage error, lostChanges bool) error {
 			return err
 		}
 		s.found = append(s.found, Finding{Problem: journalDamage.Error(), Repaired: err == nil})
-	}
-	if s.counters.needsRepair {
-		return nil
 	}
 	return errors.Join(s.dir.Remove(creatingName), s.eachUnlistedSegment(s.segments.Remove))
 }
@@ -181,51 +180,4 @@ func (s *Store) eachUnlistedSegment(visit func(segment.ID) error) error {
 		}
 	}
 	return nil
-}
-
-// idsOfLostChanges is more than a lost part of the journal can have used.
-const idsOfLostChanges = 1 << 40
-
-// startOverFromLeftovers makes what could be read the store's state. The damaged
-// journal and the segments that nothing names any more are kept aside.
-func (s *Store) startOverFromLeftovers() error {
-	aside := s.dir.Sub("damaged-" + time.Now().UTC().Format("20060102T150405.000000000"))
-	names, err := s.journalDir().Names()
-	if err = errors.Join(err, aside.Make()); err != nil {
-		return err
-	}
-	for _, name := range names {
-		if err := os.Link(s.journalDir().Join(name), aside.Join(name)); err != nil {
-			return err
-		}
-	}
-	// A surviving key may name a block whose record is lost. Its id must never
-	// come to mean other bytes.
-	err = s.Update(func(tx *Tx) error {
-		tx.counters.needsRepair = true
-		tx.counters.nextBlock += idsOfLostChanges
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	if _, err := s.checkSegmentUsage(true); err != nil {
-		return err
-	}
-	err = s.eachUnlistedSegment(func(id segment.ID) error {
-		return os.Rename(s.segmentDir().Join(id.String()), aside.Join(id.String()))
-	})
-	if err != nil {
-		return err
-	}
-	return errors.Join(aside.Sync(), s.checkpoint())
-}
-
-// Repaired records that the caller has made its keys and the blocks' counts
-// agree again, after a store that had lost transactions was opened for repair.
-func (s *Store) Repaired() error {
-	return s.Update(func(tx *Tx) error {
-		tx.counters.needsRepair = false
-		return nil
-	})
 }

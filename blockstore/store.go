@@ -88,6 +88,7 @@ type Store struct {
 	failure    atomic.Pointer[error] // set once nothing more can be made durable
 	backlogged atomic.Bool           // writers must wait for the disk
 	freed      atomic.Bool           // there is new garbage
+	repairing  atomic.Bool           // the counts cannot be trusted
 	tally      tally
 
 	syncSoon, syncNow, maintainNow chan struct{}

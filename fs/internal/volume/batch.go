@@ -1,0 +1,121 @@
+package volume
+
+import (
+	"encoding/binary"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+const blocksPerBatch = 64
+
+// pendingBlock is block n of a file on its way to the store.
+type pendingBlock struct {
+	n        int64
+	plain    []byte
+	lost     catalog.Pages
+	prepared blockstore.Prepared
+}
+
+// batch is blocks of one file, in order, that are coded together and committed together.
+type batch []pendingBlock
+
+// code hashes and compresses a batch, on all cores.
+func (v *Volume) code(blocks batch, setting codec.Codec) error {
+	return inParallel(len(blocks), func(i int) error {
+		b := &blocks[i]
+		// Without its last zeros, a block is the same wherever the file ends.
+		if b.plain = trimZeros(b.plain); len(b.plain) == 0 {
+			return nil
+		}
+		return v.store.Prepare(&b.prepared, b.plain, setting)
+	})
+}
+
+func (blocks batch) put(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) (err error) {
+	for i := range blocks {
+		b := &blocks[i]
+		slot := catalog.PlacedSlot{N: b.n, Slot: catalog.Slot{Lost: b.lost}}
+		if len(b.plain) > 0 {
+			if slot.Block, slot.Size, err = tx.Store.PutBlock(&b.prepared); err != nil {
+				return err
+			}
+		}
+		if err := tx.PutSlot(ino, n, slot); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (blocks batch) discard() {
+	for i := range blocks {
+		blocks[i].prepared.Discard()
+	}
+}
+
+// commit stores a coded batch in place of any dirty blocks, and grows the file to size.
+func (f *file) commit(blocks batch, size int64) error {
+	err := f.v.change(f.id, func(tx *catalog.Tx, n *catalog.Inode) error {
+		n.Size = max(n.Size, size)
+		return blocks.put(tx, f.id.ino(), n)
+	})
+	for i := 0; i < len(blocks) && err == nil; i++ {
+		f.forget(blocks[i].n, blocks[i].n+1)
+	}
+	return err
+}
+
+func trimZeros(p []byte) []byte {
+	for len(p) >= 8 && binary.LittleEndian.Uint64(p[len(p)-8:]) == 0 {
+		p = p[:len(p)-8]
+	}
+	for len(p) > 0 && p[len(p)-1] == 0 {
+		p = p[:len(p)-1]
+	}
+	return p
+}
+
+// blocksPerWorker is the least work that pays for waking another core.
+const blocksPerWorker = 8
+
+// busyWorkers counts the goroutines in inParallel, of all volumes.
+var busyWorkers atomic.Int32
+
+// inParallel runs work for 0 to count-1, with help from the cores that are idle,
+// and returns one of its errors.
+func inParallel(count int, work func(i int) error) error {
+	if count < 2*blocksPerWorker {
+		for i := range count {
+			if err := work(i); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	var next atomic.Int32
+	var failure atomic.Pointer[error]
+	worker := func() {
+		defer busyWorkers.Add(-1)
+		for i := int(next.Add(1)) - 1; i < count && failure.Load() == nil; i = int(next.Add(1)) - 1 {
+			if err := work(i); err != nil {
+				failure.Store(new(err))
+			}
+		}
+	}
+	var helpers sync.WaitGroup
+	for range min(runtime.NumCPU()-int(busyWorkers.Add(1)), count/blocksPerWorker-1) {
+		busyWorkers.Add(1)
+		helpers.Go(worker)
+	}
+	worker()
+	helpers.Wait()
+	if err := failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}

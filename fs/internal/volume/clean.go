@@ -1,0 +1,143 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+// Hold keeps a file usable, even without a name, until Release.
+func (v *Volume) Hold(id ID) {
+	if id.Frozen() {
+		return
+	}
+	v.holdsMu.Lock()
+	defer v.holdsMu.Unlock()
+	v.holds[id]++
+}
+
+// Release undoes count calls of Hold.
+func (v *Volume) Release(id ID, count uint32) {
+	v.holdsMu.Lock()
+	defer v.holdsMu.Unlock()
+	if left := v.holds[id] - count; left != 0 && v.holds[id] != 0 {
+		v.holds[id] = left
+		return
+	}
+	delete(v.holds, id)
+	if v.orphans.Load() {
+		signal(v.cleanSoon)
+	}
+}
+
+func (v *Volume) isHeld(id ID) bool {
+	v.holdsMu.Lock()
+	defer v.holdsMu.Unlock()
+	return v.holds[id] != 0
+}
+
+// cleanDelay lets the files of one rm -r be deleted together.
+const cleanDelay = 500 * time.Millisecond
+
+func (v *Volume) cleanInBackground(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-v.cleanSoon:
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(cleanDelay):
+		}
+		v.warn("deleted files were not freed", v.clean(ctx))
+	}
+}
+
+// clean frees the files that have no name and no holder, finishes truncations,
+// and frees what only deleted snapshots held. It can stop at any point.
+func (v *Volume) clean(ctx context.Context) error {
+	v.cleanMu.Lock()
+	defer v.cleanMu.Unlock()
+	// A tree that is half restored is no guide to what is unused.
+	if state, err := v.state(); err != nil || state.Restoring != catalog.Live {
+		return err
+	}
+	v.orphans.Store(false)
+	for after := catalog.Ino(0); ; {
+		var inos []catalog.Ino
+		// In a transaction, this waits for the one that asked for cleaning.
+		err := catalog.Update(v.store, func(tx *catalog.Tx) (err error) {
+			inos, err = tx.Unfinished(after, 256)
+			return err
+		})
+		for i := 0; i < len(inos) && err == nil; i++ {
+			err, after = v.finish(ctx, ID(inos[i])), inos[i]
+		}
+		if err != nil {
+			v.orphans.Store(true)
+			return err
+		} else if len(inos) == 0 {
+			return catalog.Sweep(ctx, v.store)
+		}
+	}
+}
+
+func (v *Volume) finish(ctx context.Context, id ID) (err error) {
+	f := v.useFile(id)
+	defer v.dropFile(f)
+	for more := true; more && err == nil; {
+		more, err = f.finishSome()
+		err = cmp.Or(err, ctx.Err())
+	}
+	return err
+}
+
+func (f *file) finishSome() (more bool, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	ino, doomed := f.id.ino(), false
+	err = catalog.Update(f.v.store, func(tx *catalog.Tx) error {
+		n, err := tx.Inode(ino)
+		if err != nil {
+			return err
+		}
+		if doomed = n.Links == 0 && !f.v.isHeld(f.id); doomed {
+			n.Size = 0
+		} else if n.Links == 0 {
+			// The last Release may have come since isHeld, and found orphans unset.
+			if f.v.orphans.Store(true); !f.v.isHeld(f.id) {
+				signal(f.v.cleanSoon)
+			}
+		}
+		if doomed || n.Trimming {
+			if err := trim(tx, ino, &n); err != nil {
+				return err
+			}
+		}
+		if more = n.Trimming; more || !doomed {
+			return tx.PutInode(ino, &n)
+		}
+		return deleteInode(tx, ino, &n)
+	})
+	if doomed && err == nil {
+		f.forget(0, catalog.NoEnd)
+	}
+	return more, err
+}
+
+func deleteInode(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error {
+	if n.HasXattrs {
+		names, err := tx.XattrNames(ino)
+		for i := 0; i < len(names) && err == nil; i++ {
+			err = tx.PutXattr(ino, names[i], nil)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return tx.PutInode(ino, nil)
+}

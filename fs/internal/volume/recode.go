@@ -1,0 +1,114 @@
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+// Recode sets a regular file's codec and recodes the blocks that have another,
+// while the file stays in use. It changes none of the times. It reports each
+// step in bytes of the file, and leaves damaged blocks as they are, with an error.
+func (v *Volume) Recode(ctx context.Context, id ID, setting codec.Codec, progress func(recoded, skipped int64)) error {
+	if err := v.SetCodec(id, setting); err != nil {
+		return err
+	}
+	defer v.AttrChanged(id)
+	var damage error
+	for next := int64(0); next != catalog.NoEnd; {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		var step recodeStep
+		err := v.edit(id, func(f *file, _ *Attr) error { return step.plan(f, next, setting) })
+		if err == nil && len(step.blocks) > 0 {
+			err = step.run(v, id, setting)
+		}
+		if step.release(); err != nil {
+			return err
+		}
+		progress(step.recoded, step.skipped)
+		next, damage = step.next, cmp.Or(damage, step.damage)
+	}
+	return damage
+}
+
+type recodeStep struct {
+	blocks  batch
+	before  []catalog.Slot
+	buffers []*[blockSize]byte
+	next    int64
+	damage  error
+
+	recoded, skipped int64
+}
+
+// plan reads the blocks to recode among the next slots.
+func (s *recodeStep) plan(f *file, first int64, setting codec.Codec) error {
+	return f.v.read(f.id, func(tree *catalog.Tree) error {
+		slots, err := tree.Slots(f.id.ino(), first, catalog.NoEnd, blocksPerBatch)
+		if s.next = catalog.NoEnd; len(slots) == blocksPerBatch {
+			s.next = slots[len(slots)-1].N + 1
+		}
+		for i := 0; i < len(slots) && err == nil; i++ {
+			if err = s.add(tree.Blocks(), slots[i], setting); errors.Is(err, blockstore.ErrDamaged) {
+				f.v.reportDamage(f.id, slots[i].N, err)
+				s.damage, err = err, nil
+			}
+		}
+		return err
+	})
+}
+
+func (s *recodeStep) add(view *blockstore.View, slot catalog.PlacedSlot, setting codec.Codec) error {
+	if slot.Block == 0 {
+		return nil
+	}
+	info, err := view.BlockInfo(slot.Block)
+	if err != nil || info.Setting == setting {
+		s.skipped += int64(info.PlainSize)
+		return err
+	}
+	buffer := newBlockBuffer()
+	s.buffers = append(s.buffers, buffer)
+	n, err := view.ReadBlock(buffer[:], slot.Block)
+	if err == nil {
+		s.blocks = append(s.blocks, pendingBlock{n: slot.N, plain: buffer[:n], lost: slot.Lost})
+		s.before = append(s.before, slot.Slot)
+		s.recoded += int64(n)
+	}
+	return err
+}
+
+// run codes with the file unlocked, then swaps in the blocks that nobody has
+// overwritten meanwhile. Dirty blocks stay, since they are newer.
+func (s *recodeStep) run(v *Volume, id ID, setting codec.Codec) error {
+	if err := cmp.Or(v.checkRoom(s.recoded), v.code(s.blocks, setting)); err != nil {
+		return err
+	}
+	return v.edit(id, func(*file, *Attr) error {
+		return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
+			for i := range s.blocks {
+				slot, err := tx.Slot(id.ino(), s.blocks[i].n)
+				if err == nil && slot == s.before[i] {
+					err = s.blocks[i:i+1].put(tx, id.ino(), n)
+				}
+				if err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	})
+}
+
+func (s *recodeStep) release() {
+	s.blocks.discard()
+	for _, buffer := range s.buffers {
+		blockBuffers.Put(buffer)
+	}
+}

@@ -1,0 +1,121 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"math"
+	"syscall"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+// Usage says what some trees hold and what that takes. A file with several
+// names counts once.
+type Usage struct {
+	Files   int64 // regular ones
+	Logical int64 // the sum of their sizes, holes included
+	ByCodec map[codec.Codec]CodecUsage
+
+	v             *Volume
+	inodes, block numberSet
+}
+
+// CodecUsage counts the blocks that were written under one codec setting.
+type CodecUsage struct {
+	Referenced int64 // plain bytes, each time that they are used
+	Unique     int64 // plain bytes, once
+	Stored     int64
+}
+
+// numberSet takes about a bit for each number, since those come in runs.
+type numberSet map[uint64]uint64
+
+// add reports whether n is new.
+func (s numberSet) add(n uint64) bool {
+	word, bit := n/64, uint64(1)<<(n%64)
+	old := s[word]
+	s[word] = old | bit
+	return old&bit == 0
+}
+
+// NewUsage returns a count of nothing.
+func (v *Volume) NewUsage() *Usage {
+	return &Usage{v: v, ByCodec: map[codec.Codec]CodecUsage{}, inodes: numberSet{}, block: numberSet{}}
+}
+
+// Add counts a file, or a directory with all beneath it.
+func (u *Usage) Add(ctx context.Context, top Attr) error {
+	return u.v.Walk(ctx, "", top, func(_ string, attr Attr) error {
+		if !attr.IsRegular() || !u.inodes.add(uint64(attr.ID)) {
+			return nil
+		}
+		if err := u.v.Flush(attr.ID); err != nil {
+			return err
+		}
+		if err := u.addFile(attr.ID); !errors.Is(err, syscall.ESTALE) {
+			return err
+		}
+		return nil
+	})
+}
+
+func (u *Usage) addFile(id ID) error {
+	return u.v.read(id, func(tree *catalog.Tree) error {
+		n, err := tree.Inode(id.ino())
+		if err != nil {
+			return err
+		}
+		u.Files++
+		u.Logical += min(n.Size, math.MaxInt64-u.Logical)
+		var infoErr error
+		err = tree.EachSlot(id.ino(), 0, catalog.BlockCount(n.Size), func(slot catalog.PlacedSlot) bool {
+			if slot.Block == 0 {
+				return true
+			}
+			var info blockstore.BlockInfo
+			info, infoErr = tree.Blocks().BlockInfo(slot.Block)
+			plain, sum := min(n.Size-slot.N*blockSize, blockSize), u.ByCodec[info.Setting]
+			sum.Referenced += plain
+			if u.block.add(uint64(slot.Block)) {
+				sum.Unique += plain
+				sum.Stored += int64(info.Size)
+			}
+			u.ByCodec[info.Setting] = sum
+			return infoErr == nil
+		})
+		return errors.Join(err, infoErr)
+	})
+}
+
+// Beyond says what the store holds besides the live tree.
+type Beyond struct {
+	Snapshots   int64 // blocks that only snapshots have
+	Reclaimable int64 // what Collect would free in the segments
+	Metadata    int64
+}
+
+// Beyond accounts for the rest of the store, once the root has been added. It ends the count.
+func (u *Usage) Beyond(ctx context.Context) (Beyond, error) {
+	stats := u.v.store.Stats()
+	beyond := Beyond{Metadata: stats.MetadataBytes}
+	err := u.v.read(Root, func(tree *catalog.Tree) error {
+		snapshots, err := tree.Snapshots()
+		if err != nil || len(snapshots) == 0 {
+			return err
+		}
+		return tree.EachSlotVersion(func(slot catalog.SlotVersion) error {
+			if len(catalog.Seeing(snapshots, slot.Birth, slot.Death)) > 0 && u.block.add(uint64(slot.Block)) {
+				beyond.Snapshots += int64(slot.Size)
+			}
+			return ctx.Err()
+		})
+	})
+	unused := stats.LiveBytes - beyond.Snapshots
+	for _, sum := range u.ByCodec {
+		unused -= sum.Stored
+	}
+	beyond.Reclaimable = stats.GarbageBytes + max(unused, 0)
+	return beyond, err
+}

@@ -1,0 +1,251 @@
+// Package volume is the filesystem proper: inodes, directories, file contents
+// and snapshots, addressed by inode id. It checks no permissions. Where ext4
+// would return an errno, it returns the same.
+package volume
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+// ID names an inode of the live tree or of a snapshot. It never changes.
+type ID uint64
+
+const (
+	// Root is the top directory of the live tree.
+	Root = ID(catalog.Root)
+	// snapshotsID is the directory of snapshots, which is not stored.
+	snapshotsID = ID(catalog.MaxIno)
+)
+
+func makeID(snapshot catalog.SnapshotID, ino catalog.Ino) ID {
+	return ID(snapshot)<<catalog.InoBits | ID(ino)
+}
+
+func (id ID) ino() catalog.Ino             { return catalog.Ino(id) & catalog.MaxIno }
+func (id ID) snapshot() catalog.SnapshotID { return catalog.SnapshotID(id >> catalog.InoBits) }
+
+// Frozen reports whether id lies outside the live tree, and so cannot be changed.
+func (id ID) Frozen() bool { return id >= snapshotsID }
+
+// Options say how to open a volume.
+type Options struct {
+	Create   bool        // make the store if its directory is missing or empty
+	ReadOnly bool        // leave the store untouched
+	Codec    codec.Codec // for new files whose directory names none; 0 is RDC
+	Logger   *slog.Logger
+}
+
+// Volume is an open volume. It is safe for concurrent use.
+//
+// Locks are taken in this order: cleanMu, gate, a file's, the store's.
+type Volume struct {
+	store    *blockstore.Store
+	readOnly bool
+	codec    codec.Codec
+	log      *slog.Logger
+	cache    atomic.Pointer[Cache]
+	damage   damageLog
+
+	cleanMu sync.Mutex
+	// gate is shared by all that makes blocks dirty, so that a snapshot can stop it.
+	gate sync.RWMutex
+
+	filesMu sync.Mutex
+	files   map[ID]*file
+
+	holdsMu sync.Mutex
+	holds   map[ID]uint32
+	orphans atomic.Bool // some inode may be waiting for its last Release
+
+	dirtyBlocks atomic.Int64
+	admitted    atomic.Int64 // bytes of the writes in progress
+
+	flushSoon, flushNow, cleanSoon chan struct{}
+	stop                           context.CancelFunc
+	workers                        sync.WaitGroup
+}
+
+// Open opens the volume in a store, and finishes what a crash interrupted.
+func Open(path string, opts Options) (*Volume, error) {
+	if opts.Codec != 0 && !opts.Codec.Valid() {
+		return nil, fmt.Errorf("there is no codec %d", opts.Codec)
+	}
+	log := cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	store, err := blockstore.Open(path, blockstore.Options{Create: opts.Create, ReadOnly: opts.ReadOnly, Logger: log})
+	if err != nil {
+		return nil, err
+	}
+	v := &Volume{
+		store: store, readOnly: opts.ReadOnly, codec: cmp.Or(opts.Codec, codec.RDC), log: log,
+		files: map[ID]*file{}, holds: map[ID]uint32{},
+		flushSoon: make(chan struct{}, 1), flushNow: make(chan struct{}, 1), cleanSoon: make(chan struct{}, 1),
+	}
+	if err := v.prepare(); err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), store.Close())
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	v.stop = stop
+	if !v.readOnly {
+		v.workers.Go(func() { v.flushInBackground(ctx) })
+		v.workers.Go(func() { v.cleanInBackground(ctx) })
+		signal(v.cleanSoon)
+	}
+	return v, nil
+}
+
+func (v *Volume) prepare() error {
+	state, err := v.state()
+	switch {
+	case err != nil:
+		return err
+	case state.Restoring == catalog.Live && state.NextIno != catalog.Root:
+		return nil
+	case v.readOnly:
+		return errors.New("the volume has work to finish; mount it once for writing")
+	case state.Restoring != catalog.Live:
+		return catalog.FinishRestore(v.store)
+	}
+	err = catalog.Update(v.store, func(tx *catalog.Tx) error {
+		now := time.Now()
+		tx.State.NextIno++
+		return tx.PutInode(catalog.Root, &catalog.Inode{
+			Mode: syscall.S_IFDIR | 0o755, Links: 2, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()),
+			Parent: catalog.Root, Atime: now, Mtime: now, Ctime: now,
+		})
+	})
+	if err != nil {
+		return err
+	}
+	return v.store.Sync()
+}
+
+func (v *Volume) state() (state catalog.State, err error) {
+	err = v.read(Root, func(tree *catalog.Tree) error {
+		state, err = tree.ReadState()
+		return err
+	})
+	return state, err
+}
+
+// closePatience bounds the deleting that Close does. The next Open goes on with it.
+const closePatience = 5 * time.Second
+
+// Close makes everything durable and closes the store. Nothing else may be in progress.
+func (v *Volume) Close() error {
+	v.stop()
+	v.workers.Wait()
+	v.damage.wait()
+	if v.readOnly {
+		return v.store.Close()
+	}
+	clear(v.holds)
+	ctx, cancel := context.WithTimeout(context.Background(), closePatience)
+	defer cancel()
+	v.warn("deleted files were not freed", v.clean(ctx))
+	return errors.Join(v.flushAll(), v.store.Close())
+}
+
+// Store returns the store beneath the volume.
+func (v *Volume) Store() *blockstore.Store { return v.store }
+
+// ReadOnly reports whether the volume takes no changes.
+func (v *Volume) ReadOnly() bool { return v.readOnly }
+
+// read runs fn on the tree that id lies in.
+func (v *Volume) read(id ID, fn func(*catalog.Tree) error) error {
+	return v.store.View(func(view *blockstore.View) error {
+		tree, err := treeOf(view, id)
+		if err != nil {
+			return err
+		}
+		return fn(tree)
+	})
+}
+
+func treeOf(view *blockstore.View, id ID) (*catalog.Tree, error) {
+	tree := catalog.NewTree(view, id.snapshot())
+	if id.snapshot() != catalog.Live {
+		if exists, err := tree.HasSnapshot(id.snapshot()); !exists {
+			return nil, cmp.Or(err, error(syscall.ESTALE))
+		}
+	}
+	return tree, nil
+}
+
+// change runs edit on an inode in a transaction, and stores the result.
+func (v *Volume) change(id ID, edit func(*catalog.Tx, *catalog.Inode) error) error {
+	if err := v.Writable(id); err != nil {
+		return err
+	}
+	return catalog.Update(v.store, func(tx *catalog.Tx) error { return editInode(tx, id.ino(), edit) })
+}
+
+func editInode(tx *catalog.Tx, ino catalog.Ino, edit func(*catalog.Tx, *catalog.Inode) error) error {
+	n, err := tx.Inode(ino)
+	if err == nil {
+		err = edit(tx, &n)
+	}
+	if err != nil {
+		return err
+	}
+	return tx.PutInode(ino, &n)
+}
+
+// Writable returns EROFS if any of the inodes cannot be changed.
+func (v *Volume) Writable(ids ...ID) error {
+	for _, id := range ids {
+		if v.readOnly || id.Frozen() {
+			return syscall.EROFS
+		}
+	}
+	return nil
+}
+
+// Cache is something that remembers what the volume told it, as the kernel does.
+type Cache interface {
+	ForgetName(dir ID, name string)
+	ForgetAttr(id ID)
+}
+
+// SetCache names the cache to tell of changes that did not come through it.
+func (v *Volume) SetCache(c Cache) { v.cache.Store(&c) }
+
+// NameChanged tells the cache, if any, of a change that it did not make.
+func (v *Volume) NameChanged(dir ID, name string) {
+	if c := v.cache.Load(); c != nil {
+		(*c).ForgetName(dir, name)
+	}
+}
+
+// AttrChanged tells the cache, if any, of a change that it did not make.
+func (v *Volume) AttrChanged(id ID) {
+	if c := v.cache.Load(); c != nil {
+		(*c).ForgetAttr(id)
+	}
+}
+
+func (v *Volume) warn(what string, err error) {
+	if err != nil && !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded) {
+		v.log.Warn(what, "error", err)
+	}
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
