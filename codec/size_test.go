@@ -28,7 +28,7 @@ func TestSizeOnGoItself(t *testing.T) {
 		blocks      [][]byte
 		rdc, rdcMax float64
 	}{
-		{"source", corpus.Source(t, 3), 39.2, 32.0},
+		{"source", corpus.Source(t, 8), 39.2, 32.0},
 		{"binaries", corpus.Binaries(t, 8), 55.0, 47.2},
 	} {
 		got := sizes(t, input.blocks)

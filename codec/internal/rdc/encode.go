@@ -13,11 +13,12 @@ const (
 	// placeBias puts an empty table entry out of reach of every position.
 	placeBias = 2 * maxDistance
 
-	// The scan takes a chunk at a time. After one with fewer than fewMatches it
-	// passes over some chunks, up to maxSkip, so that noise costs little.
+	// The scan takes a chunk at a time. Until one has fewMatches, it visits only
+	// the 4 in each 16 that probes marks, so that noise costs little. Their gaps
+	// differ, so that noise which repeats is still noticed.
 	chunk      = 256
 	fewMatches = 4
-	maxSkip    = 6
+	probes     = 1<<0 | 1<<1 | 1<<3 | 1<<7
 
 	// maxCommon is the longest match that parseCommonAMD64 measures without a loop.
 	maxCommon = minLength + 23
@@ -51,15 +52,7 @@ func Encode(dst, src []byte) int {
 // encode takes its inner loops as arguments so that tests can run either twin.
 func (e *encoder) encode(dst, src []byte, scan func(*encoder, int) int, parseCommon func(*encoder, int)) int {
 	e.start(src)
-	clear(e.table[:])
-	clear(e.matched[:])
-	for at, skip := 0, 0; at < len(src); at += (1 + skip) * chunk {
-		if scan(e, at) < fewMatches {
-			skip = min(2*skip+1, maxSkip)
-		} else {
-			skip = 0
-		}
-	}
+	e.scanBlock(len(src), scan)
 	size := uint(len(src))
 	for at := uint(0); ; {
 		if at == e.s {
@@ -70,6 +63,29 @@ func (e *encoder) encode(dst, src []byte, scan func(*encoder, int) int, parseCom
 			return e.finish(dst, size)
 		}
 		at += e.parseOne(at, size)
+	}
+}
+
+// scanBlock fills distance and matched.
+func (e *encoder) scanBlock(size int, scan func(*encoder, int) int) {
+	// The last chunk may pass the end, where an earlier block must not sway it.
+	clear(e.text[size : size+chunk+minLength])
+	clear(e.table[:])
+	clear(e.matched[:])
+	at := 0
+	for probes>>(at/chunk%16)&1 == 0 || scan(e, at) < fewMatches {
+		if at += chunk; at >= size {
+			return
+		}
+	}
+	if at == 0 {
+		at = chunk
+	} else {
+		clear(e.table[:])
+		at = 0
+	}
+	for ; at < size; at += chunk {
+		scan(e, at)
 	}
 }
 

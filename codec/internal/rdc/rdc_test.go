@@ -120,6 +120,27 @@ func TestShortPeriodsUseLongCopies(t *testing.T) {
 	}
 }
 
+func TestRepeatedNoiseShrinks(t *testing.T) {
+	for _, period := range []int{300, 512, 1000, 1024, 2048, 3000, 4096, maxDistance} {
+		plain := bytes.Repeat(corpus.Random(1, period, 256), 60)[:maxBlock]
+		if n := len(encoded(Encode, plain)); n > 2*period+300 {
+			t.Errorf("period %d takes %d bytes", period, n)
+		}
+	}
+}
+
+func TestOutputIgnoresEarlierBlocks(t *testing.T) {
+	for size := 1; size < 5000; size += 37 {
+		plain := corpus.Random(1, size, 40)
+		encoded(Encode, make([]byte, maxBlock))
+		first := encoded(Encode, plain)
+		encoded(Encode, corpus.Random(2, maxBlock, 256))
+		if !bytes.Equal(first, encoded(Encode, plain)) {
+			t.Fatalf("%d bytes code in two ways", size)
+		}
+	}
+}
+
 func FuzzDecodeTwins(f *testing.F) {
 	for seed := range uint64(8) {
 		f.Add(encoded(Encode, corpus.Mixed(seed, 600)), uint16(600))
