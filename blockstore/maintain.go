@@ -47,7 +47,7 @@ func (s *Store) maintainInBackground(ctx context.Context) {
 
 // maintain does whatever is due.
 func (s *Store) maintain(ctx context.Context) error {
-	if s.writable() != nil {
+	if s.Writable() != nil {
 		return nil
 	}
 	if s.index.Status().Damaged {
@@ -176,7 +176,7 @@ func (s *Store) measureMetadata() {
 // Collect gives back all the space that it can: in segments, journal and index.
 // It reports its progress in bytes of segments.
 func (s *Store) Collect(ctx context.Context, progress func(done, total int64)) error {
-	if err := s.writable(); err != nil {
+	if err := s.Writable(); err != nil {
 		return err
 	}
 	s.sealSegment()

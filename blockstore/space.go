@@ -136,7 +136,7 @@ func (s *Store) Available() int64 { return max(s.space.available(), 0) }
 
 // Reclaim frees what garbage it quickly can, for a caller that lacks room.
 func (s *Store) Reclaim() error {
-	if err := s.writable(); err != nil {
+	if err := s.Writable(); err != nil {
 		return err
 	}
 	s.writeMu.Lock()

@@ -184,8 +184,8 @@ func (s *Store) closeIndex() {
 	}
 }
 
-// writable returns the reason why the store takes no changes, if there is one.
-func (s *Store) writable() error {
+// Writable returns the reason why the store takes no changes, if there is one.
+func (s *Store) Writable() error {
 	if s.readOnly {
 		return syscall.EROFS
 	}

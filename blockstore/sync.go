@@ -73,7 +73,7 @@ func (s *Store) Sync() error {
 // sync writes the blocks, then the journal that names them. With freeze, the
 // index also sets aside exactly those changes for badger. It needs syncMu.
 func (s *Store) sync(freeze bool) error {
-	if err := s.writable(); err != nil {
+	if err := s.Writable(); err != nil {
 		return err
 	}
 	s.writeMu.Lock()

@@ -79,7 +79,7 @@ func (s *Store) Update(change func(*Tx) error) error {
 	}
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
-	if err := s.writable(); err != nil {
+	if err := s.Writable(); err != nil {
 		return err
 	}
 	tx := &Tx{index: s.index.Begin(), counters: s.counters, records: s.staging[:0]}

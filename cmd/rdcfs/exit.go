@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 )
@@ -41,20 +42,43 @@ func operands(fewest, most int) cobra.PositionalArgs {
 // report prints err, if any, and returns the exit status that it stands for.
 func report(cmd *cobra.Command, err error) int {
 	var usage usageError
+	var relayed relayedStatus
 	switch {
 	case err == nil:
 		return exitDone
-	case errors.As(err, &usage):
-		cmd.PrintErrf("rdcfs: %v\nRun '%s --help' for more.\n", err, cmd.CommandPath())
-		return exitUsage
+	case errors.As(err, &relayed):
+		return int(relayed)
 	case errors.Is(err, context.Canceled):
 		cmd.PrintErrln("rdcfs: interrupted")
 		return exitFailed
-	case errors.Is(err, errDamageRemains):
-		cmd.PrintErrf("rdcfs: %v\n", err)
-		return exitDamaged
-	default:
-		cmd.PrintErrf("rdcfs: %v\n", err)
-		return exitFailed
 	}
+	for _, line := range errorLines(err) {
+		cmd.PrintErrln("rdcfs:", escapeControls(line))
+	}
+	switch {
+	case errors.As(err, &usage):
+		cmd.PrintErrf("Run '%s --help' for more.\n", cmd.CommandPath())
+		return exitUsage
+	case errors.Is(err, errDamageRemains):
+		return exitDamaged
+	}
+	return exitFailed
 }
+
+// errorLines takes joined errors apart, so that any newline left is part of a name.
+func errorLines(err error) []string {
+	joined, ok := err.(interface{ Unwrap() []error })
+	if !ok || errors.Join(joined.Unwrap()...).Error() != err.Error() {
+		return []string{err.Error()}
+	}
+	var lines []string
+	for _, part := range joined.Unwrap() {
+		lines = append(lines, errorLines(part)...)
+	}
+	return slices.Compact(lines)
+}
+
+// relayedStatus ends a command whose child process has already said what went wrong.
+type relayedStatus int
+
+func (s relayedStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }

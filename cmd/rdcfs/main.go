@@ -18,20 +18,75 @@ func run(args []string) int {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
 
-	root := newRootCommand()
+	root := newHelperCommand(args[0])
+	if root == nil {
+		root = newRootCommand()
+	}
 	root.SetArgs(args[1:])
 	cmd, err := root.ExecuteContextC(ctx)
 	return report(cmd, err)
 }
 
 func newRootCommand() *cobra.Command {
-	root := &cobra.Command{
-		Use:           "rdcfs",
-		Short:         "A transparently compressed filesystem",
-		SilenceUsage:  true,
-		SilenceErrors: true,
+	cobra.EnableCommandSorting = false
+	root := asRoot(group(&cobra.Command{
+		Use:   "rdcfs",
+		Short: "A transparently compressed filesystem",
+		Long: `rdcfs keeps files compressed and deduplicated in a directory, the store, and
+mounts them as an ordinary filesystem, with snapshots.
+
+A VOLUME is a mountpoint or a store, mounted or not.
+
+Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found and still there.`,
+		Example: `  rdcfs mount store mnt
+  cp -a ~/Documents mnt/
+  rdcfs stat mnt
+  rdcfs umount mnt`,
+		Version: programVersion(),
+	},
+		newMountCommand(), newUmountCommand(), newSyncCommand(),
+		newStatCommand(), newCodecCommand(), newAnalyzeCommand(),
+		newSnapshotCommand(), newImportCommand(), newExportCommand(),
+		newFsckCommand(), newGCCommand(),
+		newCompressCommand(), newDecompressCommand(),
+		newVersionCommand(), newManCommand(),
+	))
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "help":
+			cmd.Example = "  rdcfs help snapshot prune"
+		case "completion":
+			group(cmd).Example = "  source <(rdcfs completion bash)"
+			for _, shell := range cmd.Commands() {
+				shell.Example, shell.Args = "  rdcfs completion "+shell.Name(), operands(0, 0)
+			}
+		}
 	}
-	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
-	root.AddCommand(newCompressCommand(), newDecompressCommand())
 	return root
+}
+
+// asRoot leaves errors to report.
+func asRoot(cmd *cobra.Command) *cobra.Command {
+	cmd.SilenceUsage, cmd.SilenceErrors = true, true
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
+	return cmd
+}
+
+// group makes cmd a command that only leads to others.
+func group(cmd *cobra.Command, subcommands ...*cobra.Command) *cobra.Command {
+	cmd.AddCommand(subcommands...)
+	cmd.Args, cmd.SuggestionsMinimumDistance = cobra.ArbitraryArgs, 2
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			cmd.PrintErrln(cmd.UsageString())
+			return usagef("a command is missing")
+		}
+		if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
+			return usagef("unknown command %q; did you mean %q?", args[0], similar[0])
+		}
+		return usagef("unknown command %q", args[0])
+	}
+	return cmd
 }

@@ -71,6 +71,18 @@ func (tx *Tx) PutInode(ino Ino, n *Inode) error {
 	return nil
 }
 
+// EditInode runs edit on an inode and stores the result.
+func (tx *Tx) EditInode(ino Ino, edit func(*Inode) error) error {
+	n, err := tx.Inode(ino)
+	if err == nil {
+		err = edit(&n)
+	}
+	if err != nil {
+		return err
+	}
+	return tx.PutInode(ino, &n)
+}
+
 // SetUnfinished lists an inode as unfinished, or strikes it off.
 func (tx *Tx) SetUnfinished(ino Ino, unfinished bool) error {
 	var record []byte

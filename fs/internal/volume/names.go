@@ -49,7 +49,7 @@ func (p place) isDir() bool { return p.entry.Type == syscall.S_IFDIR }
 // point makes the name lead to an inode, or with 0 removes it, and updates the
 // directory. The caller sees to the links of the inodes.
 func (p place) point(tx *catalog.Tx, ino catalog.Ino, fileType uint32, now time.Time) error {
-	return editInode(tx, p.dir, func(tx *catalog.Tx, dir *catalog.Inode) error {
+	return tx.EditInode(p.dir, func(dir *catalog.Inode) error {
 		dir.Mtime, dir.Ctime = now, now
 		if p.isDir() {
 			dir.Links--
@@ -67,7 +67,7 @@ func (p place) point(tx *catalog.Tx, ino catalog.Ino, fileType uint32, now time.
 
 // dropLink takes from the inode at p the link that p is about to lose.
 func (v *Volume) dropLink(tx *catalog.Tx, p place, now time.Time) error {
-	return editInode(tx, p.entry.Ino, func(tx *catalog.Tx, n *catalog.Inode) error {
+	return tx.EditInode(p.entry.Ino, func(n *catalog.Inode) error {
 		if n.IsDir() {
 			if empty, err := tx.IsEmpty(p.entry.Ino); !empty {
 				return cmp.Or(err, error(syscall.ENOTEMPTY))

@@ -73,7 +73,7 @@ func moveInto(tx *catalog.Tx, from, to place, now time.Time) error {
 		}
 		above = n.Parent
 	}
-	err := editInode(tx, from.entry.Ino, func(_ *catalog.Tx, n *catalog.Inode) error {
+	err := tx.EditInode(from.entry.Ino, func(n *catalog.Inode) error {
 		n.Parent, n.Ctime = to.dir, now
 		return nil
 	})

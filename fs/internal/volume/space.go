@@ -18,11 +18,8 @@ func (v *Volume) available() int64 {
 // checkRoom returns ENOSPC unless size more bytes fit, if need be after freeing
 // what is only waiting to be freed. The caller must hold none of the volume's locks.
 func (v *Volume) checkRoom(size int64) error {
-	if v.readOnly {
-		return syscall.EROFS
-	}
-	if v.available()-metadataCost >= size {
-		return nil
+	if err := v.store.Writable(); err != nil || v.available()-metadataCost >= size {
+		return err
 	}
 	err := cmp.Or(v.clean(context.Background()), v.flushAll(), v.store.Reclaim())
 	if v.available()-metadataCost >= size {

@@ -45,12 +45,13 @@ func (v *Volume) NewUsage() *Usage {
 	return &Usage{v: v, ByCodec: map[codec.Codec]CodecUsage{}, inodes: numberSet{}, block: numberSet{}}
 }
 
-// Add counts a file, or a directory with all beneath it.
-func (u *Usage) Add(ctx context.Context, top Attr) error {
+// Add counts a file, or a directory with all beneath it, and calls progress for each.
+func (u *Usage) Add(ctx context.Context, top Attr, progress func()) error {
 	return u.v.Walk(ctx, "", top, func(_ string, attr Attr) error {
 		if !attr.IsRegular() || !u.inodes.add(uint64(attr.ID)) {
 			return nil
 		}
+		defer progress()
 		if err := u.v.Flush(attr.ID); err != nil {
 			return err
 		}

@@ -190,18 +190,9 @@ func (v *Volume) change(id ID, edit func(*catalog.Tx, *catalog.Inode) error) err
 	if err := v.Writable(id); err != nil {
 		return err
 	}
-	return catalog.Update(v.store, func(tx *catalog.Tx) error { return editInode(tx, id.ino(), edit) })
-}
-
-func editInode(tx *catalog.Tx, ino catalog.Ino, edit func(*catalog.Tx, *catalog.Inode) error) error {
-	n, err := tx.Inode(ino)
-	if err == nil {
-		err = edit(tx, &n)
-	}
-	if err != nil {
-		return err
-	}
-	return tx.PutInode(ino, &n)
+	return catalog.Update(v.store, func(tx *catalog.Tx) error {
+		return tx.EditInode(id.ino(), func(n *catalog.Inode) error { return edit(tx, n) })
+	})
 }
 
 // Writable returns EROFS if any of the inodes cannot be changed.

@@ -1,0 +1,69 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+)
+
+// Go cannot fork, so the daemon is this program run again, with the same
+// arguments. Until its mount answers, its standard error is a pipe to the parent.
+const (
+	daemonVariable = "RDCFS_DAEMON"
+	readyByte      = 0
+)
+
+func isDaemon() bool { return os.Getenv(daemonVariable) != "" }
+
+// startDaemon returns when the daemon's mount answers, or it has failed.
+func startDaemon(cmd *cobra.Command) error {
+	program, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	child := &exec.Cmd{
+		Path: program, Args: os.Args, Env: append(os.Environ(), daemonVariable+"=1"),
+		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	messages, err := child.StderrPipe()
+	if err == nil {
+		err = child.Start()
+	}
+	if err != nil {
+		return err
+	}
+	defer context.AfterFunc(cmd.Context(), func() { _ = child.Process.Signal(syscall.SIGTERM) })()
+	text, err := bufio.NewReader(messages).ReadString(readyByte)
+	if err == nil {
+		cmd.PrintErr(text[:len(text)-1])
+		return cmd.Context().Err()
+	} else if !errors.Is(err, io.EOF) {
+		return err
+	}
+	cmd.PrintErr(text)
+	if err := child.Wait(); child.ProcessState.ExitCode() <= 0 {
+		return fmt.Errorf("the daemon ended before it had mounted: %w", cmp.Or(err, io.EOF))
+	}
+	return relayedStatus(child.ProcessState.ExitCode())
+}
+
+// detach lets the parent return, and lets go of all that came from it.
+func detach(crashLog *os.File) error {
+	errs := []error{os.Chdir("/")}
+	if crashLog != nil {
+		errs = append(errs, debug.SetCrashOutput(crashLog, debug.CrashOptions{}))
+	}
+	_, err := os.Stderr.Write([]byte{readyByte})
+	// The daemon's standard output is /dev/null.
+	return errors.Join(append(errs, err, unix.Dup3(syscall.Stdout, syscall.Stderr, 0))...)
+}

@@ -1,0 +1,120 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/rdcfs/rdcfs/fs/admin"
+)
+
+func newSnapshotCommand() *cobra.Command {
+	return group(&cobra.Command{
+		Use:   "snapshot",
+		Short: "Take, list, prune and restore snapshots",
+		Long: `A snapshot is a read-only copy of the whole volume, which costs only what
+changes afterwards. Browse it at MOUNTPOINT/.snapshots/NAME.`,
+		Example: `  rdcfs snapshot create mnt monday
+  cp mnt/.snapshots/monday/notes.txt .`,
+	}, newSnapshotCreateCommand(), newSnapshotListCommand(), newSnapshotDeleteCommand(),
+		newSnapshotPruneCommand(), newSnapshotRestoreCommand())
+}
+
+func newSnapshotCreateCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:               "create VOLUME NAME",
+		Short:             "Take a snapshot",
+		Long:              "Take a snapshot, atomically and durably. It has the writes that the kernel is still caching too.",
+		Example:           `  rdcfs snapshot create mnt "$(date +%F)"`,
+		Args:              operands(2, 2),
+		ValidArgsFunction: completeDirs,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			_, err := admin.CreateSnapshot(cmd.Context(), args[0], args[1])
+			return err
+		},
+	}
+}
+
+func newSnapshotListCommand() *cobra.Command {
+	var asJSON jsonFlag
+	cmd := &cobra.Command{
+		Use:   "list VOLUME",
+		Short: "List the snapshots, oldest first",
+		Long: `List the snapshots, oldest first. SIZE is the sum of a snapshot's file sizes, and
+STORED is what du would show of it, most of which snapshots usually share.`,
+		Example:           "  rdcfs snapshot list mnt",
+		Args:              operands(1, 1),
+		ValidArgsFunction: completeDirs,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			all, err := admin.ListSnapshots(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return printResult(cmd, asJSON, append([]admin.Snapshot{}, all...), describeSnapshots)
+		},
+	}
+	asJSON.register(cmd)
+	return cmd
+}
+
+func localTime(t time.Time) string { return t.Local().Format(time.DateTime) }
+
+func describeSnapshots(w io.Writer, all []admin.Snapshot) {
+	rows := [][]string{{"NAME", "TIME", "INODES", "SIZE", "STORED"}}
+	for _, s := range all {
+		rows = append(rows, []string{quote(s.Name), localTime(s.Time), humanize.Comma(s.Inodes), size(s.LogicalBytes), size(s.StoredBytes)})
+	}
+	printTable(w, "llrrr", rows)
+}
+
+func completeSnapshots(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+	if len(args) == 0 {
+		return completeDirs(cmd, args, typed)
+	}
+	all, _ := admin.ListSnapshots(cmd.Context(), args[0])
+	var names []string
+	for _, s := range all {
+		names = append(names, s.Name)
+	}
+	return names, cobra.ShellCompDirectiveNoFileComp
+}
+
+func newSnapshotDeleteCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:               "delete VOLUME NAME",
+		Short:             "Delete a snapshot",
+		Long:              "Delete a snapshot. What it alone held is freed in the background, or at once by 'rdcfs gc'.",
+		Example:           "  rdcfs snapshot delete mnt monday",
+		Args:              operands(2, 2),
+		ValidArgsFunction: completeSnapshots,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return admin.DeleteSnapshot(cmd.Context(), args[0], args[1])
+		},
+	}
+}
+
+func newSnapshotRestoreCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "restore VOLUME NAME",
+		Short: "Return the whole volume to a snapshot",
+		Long: `Save the present state as a new snapshot, then make the volume equal to the named
+one. The volume must be unmounted. To get single files back, copy them from
+MOUNTPOINT/.snapshots/NAME instead.`,
+		Example: `  rdcfs umount mnt
+  rdcfs snapshot restore store monday`,
+		Args:              operands(2, 2),
+		ValidArgsFunction: completeSnapshots,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			saved, err := watch(cmd, "restoring", func(w admin.Watcher) (admin.Snapshot, error) {
+				return admin.RestoreSnapshot(cmd.Context(), args[0], args[1], w)
+			})
+			if err == nil {
+				_, err = fmt.Fprintf(cmd.OutOrStdout(), "restored %s; the state before is in the snapshot %s\n", quote(args[1]), saved.Name)
+			}
+			return err
+		},
+	}
+}

@@ -1,0 +1,79 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rdcfs/rdcfs/fs/admin"
+)
+
+// keepCount is the value of a --keep flag.
+type keepCount int
+
+const unlimited = -1
+
+func (k *keepCount) String() string { return strconv.Itoa(int(*k)) }
+func (k *keepCount) Type() string   { return "N" }
+
+func (k *keepCount) Set(text string) error {
+	n, err := strconv.Atoi(text)
+	if text == "unlimited" {
+		n = unlimited
+	} else if err != nil || n < unlimited {
+		return fmt.Errorf("give a count, or %q", "unlimited")
+	}
+	*k = keepCount(n)
+	return nil
+}
+
+func newSnapshotPruneCommand() *cobra.Command {
+	var opts admin.PruneOptions
+	var asJSON jsonFlag
+	cmd := &cobra.Command{
+		Use:   "prune VOLUME",
+		Short: "Delete the snapshots that no rule keeps",
+		Long: `Delete the snapshots that no --keep rule keeps. The rules are those of restic:
+days, weeks and months count only if they have a snapshot, and a rule that has
+some of its count left keeps the oldest snapshot too. N may be "unlimited".`,
+		Example:           "  rdcfs snapshot prune --keep-daily 7 --keep-weekly 5 --keep-monthly 12 mnt",
+		Args:              operands(1, 1),
+		ValidArgsFunction: completeDirs,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if opts == (admin.PruneOptions{DryRun: opts.DryRun}) {
+				return usagef("prune needs a rule that keeps something: --keep-last, --keep-daily, --keep-weekly or --keep-monthly")
+			}
+			pruned, err := admin.Prune(cmd.Context(), args[0], opts)
+			if err != nil {
+				return err
+			}
+			return printResult(cmd, asJSON, pruned, func(w io.Writer, pruned admin.Pruned) { describePruned(w, pruned, opts.DryRun) })
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.Var((*keepCount)(&opts.KeepLast), "keep-last", "keep the newest N snapshots")
+	flags.Var((*keepCount)(&opts.KeepDaily), "keep-daily", "keep the newest snapshot of each of the last N days")
+	flags.Var((*keepCount)(&opts.KeepWeekly), "keep-weekly", "keep the newest snapshot of each of the last N weeks")
+	flags.Var((*keepCount)(&opts.KeepMonthly), "keep-monthly", "keep the newest snapshot of each of the last N months")
+	flags.BoolVarP(&opts.DryRun, "dry-run", "n", false, "show what would be deleted, and delete nothing")
+	asJSON.register(cmd)
+	return cmd
+}
+
+func describePruned(w io.Writer, pruned admin.Pruned, dryRun bool) {
+	kept, removed := "kept", "removed"
+	if dryRun {
+		kept, removed = "would keep", "would remove"
+	}
+	var rows [][]string
+	for _, s := range pruned.Removed {
+		rows = append(rows, []string{removed, quote(s.Name), localTime(s.Time)})
+	}
+	for _, s := range pruned.Kept {
+		rows = append(rows, []string{kept, quote(s.Name), localTime(s.Time)})
+	}
+	printTable(w, "lll", rows)
+}

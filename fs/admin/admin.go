@@ -1,0 +1,105 @@
+// Package admin mounts volumes and maintains them. It is what the rdcfs command does.
+//
+// Where a function takes a volume, that is a mountpoint or the directory of a
+// store. If the store is mounted, its daemon does the work; otherwise the
+// calling process does. The result is the same.
+package admin
+
+import (
+	"context"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// Watcher follows long work. Either function may be nil, and they are never
+// called at the same time.
+type Watcher struct {
+	Progress func(Progress)
+	// Notice gets each file that is passed over.
+	Notice func(Notice)
+}
+
+// Progress says how far long work has come.
+type Progress struct {
+	Bytes      int64
+	TotalBytes int64 // 0 if it is not known
+	Files      int64
+}
+
+// Notice says why a file was passed over.
+type Notice struct {
+	Path    string
+	Message string
+	Failed  bool // false if that was to be expected
+}
+
+// job is what an operation works with, in the daemon or in the caller's process.
+type job struct {
+	ctx        context.Context
+	volume     *volume.Volume // nil for an operation on an unmounted store alone
+	store      *blockstore.Store
+	storePath  string
+	mountpoint string   // empty if the volume is not mounted
+	file       *os.File // from the caller, or nil
+
+	watchMu  sync.Mutex
+	watcher  Watcher
+	latestMu sync.Mutex
+	latest   Progress
+}
+
+// progress never waits for the watcher, since the work may hold locks.
+func (j *job) progress(p Progress) {
+	j.latestMu.Lock()
+	defer j.latestMu.Unlock()
+	j.latest = p
+}
+
+func (j *job) progressInBytes(done, total int64) {
+	j.progress(Progress{Bytes: done, TotalBytes: total})
+}
+
+func (j *job) notice(n Notice) {
+	j.watchMu.Lock()
+	defer j.watchMu.Unlock()
+	if j.watcher.Notice != nil {
+		j.watcher.Notice(n)
+	}
+}
+
+func (j *job) problem(path string, err error) {
+	j.notice(Notice{Path: path, Message: err.Error(), Failed: true})
+}
+
+func (j *job) skipped(path, reason string) { j.notice(Notice{Path: path, Message: reason}) }
+
+const progressInterval = 100 * time.Millisecond
+
+// watch passes progress on to the watcher until the returned function is called.
+func (j *job) watch() (stop func()) {
+	done := make(chan struct{})
+	var relay sync.WaitGroup
+	relay.Go(func() {
+		for j.watcher.Progress != nil {
+			select {
+			case <-done:
+				return
+			case <-time.After(progressInterval):
+			}
+			j.latestMu.Lock()
+			latest := j.latest
+			j.latestMu.Unlock()
+			j.watchMu.Lock()
+			j.watcher.Progress(latest)
+			j.watchMu.Unlock()
+		}
+	})
+	return func() {
+		close(done)
+		relay.Wait()
+	}
+}

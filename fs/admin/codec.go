@@ -1,0 +1,115 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+var errNoCodec = errors.New("only regular files and directories have a codec")
+
+// GetCodec returns the codec that later writes to a file in a mounted volume
+// get, or new files in a directory there.
+func GetCodec(path string) (codec.Codec, error) {
+	var st unix.Stat_t
+	if err := unix.Stat(path, &st); err != nil {
+		return 0, fmt.Errorf("%s: %w", path, err)
+	} else if _, ok := mounts.OnDevice(st.Dev); !ok {
+		return 0, notInVolume(path)
+	}
+	name := make([]byte, 64)
+	n, err := unix.Getxattr(path, volume.CodecXattr, name)
+	if errors.Is(err, unix.ENODATA) {
+		err = errNoCodec
+	}
+	if err != nil {
+		return 0, fmt.Errorf("%s: %w", path, err)
+	}
+	return codec.Parse(string(name[:n]))
+}
+
+// Recoded is what SetCodec did, in regular files and their plain bytes.
+type Recoded struct {
+	Files        int64 `json:"files"`
+	RecodedBytes int64 `json:"recoded_bytes"`
+	// SkippedBytes had the codec already.
+	SkippedBytes int64 `json:"skipped_bytes"`
+	// DamagedFiles have blocks that could not be read, and stay as they are.
+	DamagedFiles int64 `json:"damaged_files"`
+}
+
+type recodeInput struct {
+	Files     []located
+	Codec     codec.Codec
+	Recursive bool
+}
+
+var recodeOperation = define("codec set", func(j *job, in recodeInput) (done Recoded, err error) {
+	for _, file := range in.Files {
+		top, err := j.volume.Attr(file.ID)
+		if err == nil && !top.IsDir() && !top.IsRegular() {
+			err = errNoCodec
+		}
+		if err != nil {
+			return done, fmt.Errorf("%s: %w", file.Path, err)
+		}
+		err = j.volume.Walk(j.ctx, file.Path, top, func(path string, attr volume.Attr) error {
+			switch err := done.recode(j, attr, in.Codec); {
+			case errors.Is(err, blockstore.ErrDamaged):
+				done.DamagedFiles++
+				j.problem(path, err)
+			case err != nil && !errors.Is(err, syscall.ESTALE):
+				return fmt.Errorf("%s: %w", path, err)
+			case attr.IsDir() && !in.Recursive:
+				return fs.SkipDir
+			}
+			return nil
+		})
+		if err != nil {
+			return done, err
+		}
+	}
+	return done, j.volume.Sync()
+})
+
+func (done *Recoded) recode(j *job, attr volume.Attr, c codec.Codec) error {
+	if attr.IsDir() {
+		return j.volume.SetCodec(attr.ID, c)
+	} else if !attr.IsRegular() {
+		return nil
+	}
+	done.Files++
+	return j.volume.Recode(j.ctx, attr.ID, c, func(recoded, skipped int64) {
+		done.RecodedBytes += recoded
+		done.SkippedBytes += skipped
+		j.progress(Progress{Files: done.Files, Bytes: done.RecodedBytes + done.SkippedBytes})
+	})
+}
+
+// SetCodec sets the codec of files and directories in mounted volumes, and
+// recodes the files' data while they stay in use. Their times stay as they are.
+func SetCodec(ctx context.Context, c codec.Codec, paths []string, recursive bool, w Watcher) (total Recoded, err error) {
+	if !c.Valid() {
+		return total, fmt.Errorf("there is no codec %d", c)
+	}
+	stores, files, err := locate(paths)
+	for i := 0; i < len(stores) && err == nil; i++ {
+		var part Recoded
+		r := request{access: access{write: true}, watcher: w}
+		part, err = recodeOperation.callStore(ctx, stores[i], r, recodeInput{files[stores[i]], c, recursive})
+		total.Files += part.Files
+		total.RecodedBytes += part.RecodedBytes
+		total.SkippedBytes += part.SkippedBytes
+		total.DamagedFiles += part.DamagedFiles
+	}
+	return total, err
+}

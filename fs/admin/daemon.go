@@ -1,0 +1,160 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/rdcfs/rdcfs/fs/internal/control"
+	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
+	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// daemon answers the calls for a mounted volume.
+type daemon struct {
+	store, mountpoint string
+	log               *slog.Logger
+	volume            *volume.Volume
+	server            *fusefs.Server
+	listener          *control.Listener
+
+	mu       sync.Mutex // orders the start of a job and stopJobs
+	jobCtx   context.Context
+	stopJobs context.CancelFunc
+	jobs     sync.WaitGroup
+
+	calls    sync.WaitGroup
+	closed   chan struct{}
+	closeErr error
+}
+
+func (d *daemon) listen() (err error) {
+	d.listener, err = control.Listen(d.store)
+	if err != nil && d.volume.ReadOnly() {
+		return nil // commands can open such a store themselves
+	} else if err != nil {
+		return fmt.Errorf("the control socket: %w", err)
+	}
+	return nil
+}
+
+func (d *daemon) acceptCalls(server *fusefs.Server) {
+	d.server, d.closed = server, make(chan struct{})
+	d.jobCtx, d.stopJobs = context.WithCancel(context.Background())
+	if d.listener == nil {
+		return
+	}
+	d.calls.Go(func() {
+		for {
+			conn, err := d.listener.Accept()
+			if errors.Is(err, net.ErrClosed) {
+				return
+			} else if err != nil {
+				d.log.Warn("cannot accept a call", "error", err)
+				time.Sleep(time.Second)
+				continue
+			}
+			d.calls.Go(func() {
+				if err := errors.Join(d.answer(conn), conn.Close()); err != nil {
+					d.log.Debug("a call broke off", "error", err)
+				}
+			})
+		}
+	})
+}
+
+func (d *daemon) answer(conn *control.Conn) error {
+	// A caller who has stopped listening must not keep the store open.
+	defer context.AfterFunc(d.jobCtx, func() { _ = conn.SetDeadline(time.Now().Add(answerPatience)) })()
+	file, err := conn.ReadGreeting()
+	j := &job{
+		ctx: d.jobCtx, volume: d.volume, store: d.volume.Store(), storePath: d.store, mountpoint: d.mountpoint, file: file,
+	}
+	defer j.closeFile()
+	var name string
+	if err == nil {
+		err = conn.Decode(&name)
+	}
+	switch {
+	case err != nil:
+	case name == statusCall:
+		status := daemonStatus{Mountpoint: d.mountpoint, Closing: d.jobCtx.Err() != nil}
+		return errors.Join(conn.Encode(doneEvent(nil)), conn.Encode(status))
+	case name == waitCall:
+		return d.reportClose(conn)
+	case handlers[name] == nil:
+		err = fmt.Errorf("the daemon is too old for %s: mount the volume again", name)
+	case !d.startJob():
+		err = errors.New("the volume is being unmounted")
+	default:
+		defer d.jobs.Done()
+		d.server.WriteBack()
+		return handlers[name](j, conn)
+	}
+	return conn.Encode(doneEvent(err))
+}
+
+func (d *daemon) startJob() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.jobCtx.Err() != nil {
+		return false
+	}
+	d.jobs.Add(1)
+	return true
+}
+
+func (d *daemon) reportClose(conn *control.Conn) error {
+	if err := conn.Encode(doneEvent(nil)); err != nil {
+		return err
+	}
+	<-d.closed
+	return errors.Join(conn.SetDeadline(time.Now().Add(answerPatience)), conn.Encode(doneEvent(d.closeErr)))
+}
+
+// close ends the jobs and closes the volume, and tells those who wait for that.
+func (d *daemon) close(serveErr error) error {
+	if d.server != nil {
+		d.mu.Lock()
+		d.stopJobs()
+		d.mu.Unlock()
+		d.jobs.Wait()
+	}
+	if d.closeErr = d.volume.Close(); d.closeErr != nil {
+		d.log.Error("the store did not close cleanly", "store", d.store, "error", d.closeErr)
+	}
+	if d.listener != nil {
+		serveErr = errors.Join(serveErr, d.listener.Close())
+	}
+	if d.server != nil {
+		d.log.Info("unmounted", "store", d.store, "mountpoint", d.mountpoint)
+		close(d.closed)
+		d.calls.Wait()
+	}
+	return errors.Join(serveErr, d.closeErr)
+}
+
+// awaitClose waits for the daemon of a mount that has just been removed.
+func awaitClose(ctx context.Context, conn *control.Conn, m mounts.Mount) error {
+	done := make(chan error, 1)
+	go func() { done <- awaitDone(conn, Watcher{}) }()
+	for {
+		select {
+		case err := <-done:
+			return err
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(lockPatience):
+		}
+		if status, err := askStatus(m.Source); err == nil && !status.Closing && len(done) == 0 {
+			_, err := syncOperation.callDaemon(ctx, m.Source, request{}, false)
+			return errors.Join(err, fmt.Errorf(
+				"%s is unmounted, but its store stays open for a bind mount or a container that has it too", m.Point))
+		}
+	}
+}

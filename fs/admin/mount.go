@@ -1,0 +1,215 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
+	"github.com/rdcfs/rdcfs/fs/internal/metrics"
+	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// MountOptions say how to mount a store.
+type MountOptions struct {
+	// Codec is for new files whose directory names none. 0 is RDC.
+	Codec codec.Codec
+	// Flags are the MS_* flags of mount(2), such as MS_RDONLY. MS_NOSUID and
+	// MS_NODEV are implied unless root mounts a store of its own.
+	Flags uintptr
+	// AllowOther opens the mount to other users, as far as permissions allow.
+	AllowOther bool
+	// Metrics is a TCP address on which to serve Prometheus metrics, or empty.
+	Metrics string
+	// Logger gets damage and failures. Nil discards them.
+	Logger *slog.Logger
+	// Ready, if set, is called once the mount answers.
+	Ready func()
+}
+
+// Serve mounts a store, and returns when it has been unmounted and closed. It
+// creates the store and the mountpoint if they are missing, and clears away a
+// mount whose daemon has died.
+//
+// When ctx ends, Serve unmounts. A mount that is in use leaves the mount table
+// at once, and is served until its last file is closed.
+//
+// The serving process should neither use the mount nor start other programs.
+func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (err error) {
+	d := &daemon{log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
+	if d.store, err = mounts.Canonical(store); err != nil {
+		return err
+	}
+	if d.mountpoint, err = mounts.Canonical(mountpoint); err != nil {
+		return err
+	}
+	if err := d.checkPlaces(); err != nil {
+		return err
+	}
+	if err := fusefs.Check(opts.AllowOther); err != nil {
+		return err
+	}
+	if err := d.open(ctx, opts); err != nil {
+		return err
+	}
+	return d.close(d.serve(ctx, opts))
+}
+
+func (d *daemon) checkPlaces() error {
+	switch {
+	case mounts.Within(d.store, d.mountpoint):
+		return fmt.Errorf("the store %s would lie inside its own mountpoint: choose two separate directories", d.store)
+	case mounts.Within(d.mountpoint, d.store):
+		return fmt.Errorf("the mountpoint %s lies inside the store: choose two separate directories", d.mountpoint)
+	}
+	for {
+		m, ok := mounts.At(d.mountpoint)
+		if !ok || m.Type == "autofs" {
+			break
+		}
+		if !m.IsRdcfs() || !isDead(m) {
+			return fmt.Errorf("the mountpoint %s is busy: %s is mounted there already; unmount that or choose another",
+				d.mountpoint, m.Source)
+		}
+		// Aborting it may have removed it.
+		if err := m.Unmount(true); err != nil && !errors.Is(err, syscall.EINVAL) {
+			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it: %w", d.mountpoint, err)
+		} else if now, _ := mounts.At(d.mountpoint); now == m {
+			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it", d.mountpoint)
+		}
+	}
+	if m, ok := mounts.At(d.mountpoint); ok && m.Type == "autofs" {
+		return nil // to look inside would start the automounter, which is waiting for this mount
+	}
+	if info, err := os.Stat(d.mountpoint); err == nil && !info.IsDir() {
+		return fmt.Errorf("the mountpoint %s is not a directory", d.mountpoint)
+	}
+	if holdsStore(d.mountpoint) {
+		return fmt.Errorf("the mountpoint %s is a store: name the store first, then the mountpoint", d.mountpoint)
+	}
+	return nil
+}
+
+func (d *daemon) open(ctx context.Context, opts MountOptions) error {
+	readOnly := opts.Flags&unix.MS_RDONLY != 0
+	other, err := acquire(ctx, d.store, func() (err error) {
+		d.volume, err = volume.Open(d.store, volume.Options{Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log})
+		return err
+	})
+	switch {
+	case other != nil:
+		return fmt.Errorf("the store %s is in use: it is mounted on %s; use that, or run 'rdcfs umount' on it first",
+			d.store, other.Mountpoint)
+	case errors.Is(err, blockstore.ErrNotStore) && !readOnly:
+		return fmt.Errorf("%w, and it holds other files: mount a new directory, and copy them in with 'rdcfs import'", err)
+	}
+	return err
+}
+
+func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
+	if err := os.MkdirAll(d.mountpoint, 0o755); err != nil {
+		return fmt.Errorf("the mountpoint: %w", err)
+	}
+	if os.Geteuid() != 0 && unix.Access(d.mountpoint, unix.W_OK) != nil {
+		return fmt.Errorf("the mountpoint %s: %w: choose a directory that you may write to", d.mountpoint, fs.ErrPermission)
+	}
+	config := fusefs.Options{Source: d.store, Flags: opts.Flags, AllowOther: opts.AllowOther, Logger: d.log}
+	// Whoever owns a store can put any file in it.
+	if st := (unix.Stat_t{}); unix.Stat(d.store, &st) != nil || st.Uid != 0 {
+		config.Flags |= unix.MS_NOSUID | unix.MS_NODEV
+	}
+	if opts.Metrics != "" {
+		endpoint, err := metrics.Start(opts.Metrics, d.volume, d.log)
+		if err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, endpoint.Close()) }()
+		config.Observe = endpoint.Observe
+	}
+	if err := d.listen(); err != nil {
+		return err
+	}
+	server, err := fusefs.Mount(d.volume, d.mountpoint, config)
+	if err != nil {
+		return err
+	}
+	mount, _ := mounts.At(d.mountpoint)
+	d.log.Info("mounted", "store", d.store, "mountpoint", d.mountpoint)
+	d.acceptCalls(server)
+	if opts.Ready != nil {
+		opts.Ready()
+	}
+	defer context.AfterFunc(ctx, func() { d.unmount(mount.Device) })()
+	server.Serve()
+	return nil
+}
+
+// unmount removes every mount of the volume, bind mounts too.
+func (d *daemon) unmount(device string) {
+	for {
+		m, ok := mounts.Find(func(m mounts.Mount) bool { return m.Device == device && m.Source == d.store })
+		if !ok {
+			return
+		}
+		var err error
+		if top, _ := mounts.At(m.Point); top != m {
+			err = fmt.Errorf("%s is mounted over it", top.Source)
+		} else if err = m.Unmount(false); errors.Is(err, syscall.EBUSY) {
+			d.log.Warn("the mount is busy; it ends when its last file is closed", "mountpoint", m.Point)
+			err = m.Unmount(true)
+		}
+		if err != nil {
+			d.log.Error("cannot unmount", "mountpoint", m.Point, "error", err)
+			return
+		}
+	}
+}
+
+// Unmount unmounts a volume, and returns when its store is durable and closed.
+// It also clears away a mount whose daemon has died.
+func Unmount(ctx context.Context, target string) error {
+	path, err := mounts.Canonical(target)
+	if err != nil {
+		return err
+	}
+	m, ok := mounts.At(path)
+	if !ok || !m.IsRdcfs() {
+		if m, ok = mounts.Of(path); !ok {
+			return fmt.Errorf("%s is not a mounted rdcfs volume", target)
+		}
+	}
+	if isDead(m) {
+		if err := m.Unmount(true); !errors.Is(err, syscall.EINVAL) {
+			return err
+		}
+		return nil
+	}
+	// The daemon answers once to say that it is listening, and again when it is done.
+	conn, err := begin(m.Source, waitCall, nil)
+	if errors.Is(err, fs.ErrPermission) {
+		return err
+	} else if err == nil {
+		defer conn.Close() //nolint:errcheck // the answer says what became of the call
+		err = awaitDone(conn, Watcher{})
+	}
+	reachable := err == nil
+	if err := m.Unmount(false); errors.Is(err, syscall.EBUSY) {
+		return fmt.Errorf("%s is busy: close its files and leave its directories; 'fuser -m' on it shows who has them", m.Point)
+	} else if err != nil {
+		return fmt.Errorf("unmount %s: %w", m.Point, err)
+	}
+	if !reachable {
+		return nil
+	}
+	return awaitClose(ctx, conn, m)
+}

@@ -1,0 +1,199 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/fs/internal/control"
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// operation is work that runs wherever the store is open.
+type operation[In, Out any] struct {
+	name string
+	run  func(*job, In) (Out, error)
+}
+
+// nothing is an operation's missing input or output, in a form that gob takes.
+type nothing bool
+
+// handlers serves each operation by name. Only define writes to it.
+var handlers = map[string]func(*job, *control.Conn) error{}
+
+// event is what the daemon sends. The output follows the one that is Done.
+type event struct {
+	Progress *Progress
+	Notice   *Notice
+	Done     bool
+	Error    string
+}
+
+func doneEvent(err error) event {
+	if err != nil {
+		return event{Done: true, Error: err.Error()}
+	}
+	return event{Done: true}
+}
+
+func define[In, Out any](name string, run func(*job, In) (Out, error)) operation[In, Out] {
+	op := operation[In, Out]{name, run}
+	handlers[name] = op.serve
+	return op
+}
+
+func (op operation[In, Out]) runWatched(j *job, in In) (Out, error) {
+	defer j.watch()()
+	return op.run(j, in)
+}
+
+// serve runs the operation for a caller, until that hangs up.
+func (op operation[In, Out]) serve(j *job, conn *control.Conn) error {
+	var in In
+	if err := conn.Decode(&in); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(j.ctx)
+	defer cancel()
+	j.ctx = ctx
+	go func() {
+		_, _ = conn.Read(make([]byte, 1)) // it returns only for the hang-up
+		cancel()
+	}()
+	send := func(e event) {
+		if conn.Encode(e) != nil {
+			cancel()
+		}
+	}
+	j.watcher = Watcher{
+		Progress: func(p Progress) { send(event{Progress: &p}) },
+		Notice:   func(n Notice) { send(event{Notice: &n}) },
+	}
+	stopInterrupting := context.AfterFunc(ctx, j.closeFile)
+	out, err := op.runWatched(j, in)
+	if stopInterrupting() {
+		j.closeFile()
+	}
+	if errors.Is(err, context.Canceled) {
+		err = errors.New("stopped, because the volume is being unmounted")
+	}
+	return errors.Join(conn.Encode(doneEvent(err)), conn.Encode(&out))
+}
+
+// closeFile also ends a read or write of it that is waiting.
+func (j *job) closeFile() {
+	if j.file != nil {
+		_ = j.file.Close() // a pipe or a directory, which has nothing to flush
+	}
+}
+
+// access says how an operation opens a store that is not mounted.
+type access struct {
+	write, create bool
+	storeOnly     bool // open no volume, and accept a store in need of repair
+}
+
+// request is a call's circumstances.
+type request struct {
+	access
+	watcher Watcher
+	file    *os.File
+}
+
+// call runs the operation on a volume.
+func (op operation[In, Out]) call(ctx context.Context, target string, r request, in In) (out Out, err error) {
+	store, err := findStore(target)
+	if err != nil {
+		return out, err
+	}
+	return op.callStore(ctx, store, r, in)
+}
+
+func (op operation[In, Out]) callStore(ctx context.Context, store string, r request, in In) (out Out, err error) {
+	j := &job{ctx: ctx, storePath: store, file: r.file, watcher: r.watcher}
+	daemon, err := acquire(ctx, store, func() error { return j.open(r.access) })
+	if err != nil {
+		return out, err
+	}
+	if daemon != nil {
+		if err := writeBack(store); err != nil {
+			return out, err
+		}
+		return op.callDaemon(ctx, store, r, in)
+	}
+	out, err = op.runWatched(j, in)
+	if j.volume != nil {
+		return out, errors.Join(err, j.volume.Close())
+	}
+	return out, errors.Join(err, j.store.Close())
+}
+
+func (j *job) open(a access) (err error) {
+	if a.storeOnly {
+		j.store, err = blockstore.Open(j.storePath, blockstore.Options{ReadOnly: !a.write, Repair: true})
+		return err
+	}
+	if j.volume, err = volume.Open(j.storePath, volume.Options{Create: a.create, ReadOnly: !a.write}); err == nil {
+		j.store = j.volume.Store()
+	}
+	return err
+}
+
+func (op operation[In, Out]) callDaemon(ctx context.Context, store string, r request, in In) (out Out, err error) {
+	conn, err := begin(store, op.name, r.file)
+	if err != nil {
+		return out, err
+	}
+	defer conn.Close() //nolint:errcheck // the answer says what became of the call
+	if err := conn.Encode(&in); err != nil {
+		return out, lostDaemon(err)
+	}
+	// Hanging up one way lets the daemon stop, and say how far it came.
+	defer context.AfterFunc(ctx, func() { _ = conn.CloseWrite() })()
+	err = awaitDone(conn, r.watcher)
+	if decodeErr := conn.Decode(&out); err == nil && decodeErr != nil {
+		err = lostDaemon(decodeErr)
+	}
+	if err != nil && ctx.Err() != nil {
+		err = ctx.Err()
+	}
+	return out, err
+}
+
+func begin(store, name string, file *os.File) (*control.Conn, error) {
+	conn, err := control.Dial(store)
+	if err != nil {
+		return nil, err
+	}
+	if err = conn.Greet(file); err == nil {
+		err = conn.Encode(name)
+	}
+	if err != nil {
+		return nil, errors.Join(lostDaemon(err), conn.Close())
+	}
+	return conn, nil
+}
+
+func awaitDone(conn *control.Conn, w Watcher) error {
+	for {
+		var e event
+		switch err := conn.Decode(&e); {
+		case err != nil:
+			return lostDaemon(err)
+		case e.Error != "":
+			return errors.New(e.Error)
+		case e.Done:
+			return nil
+		case e.Progress != nil && w.Progress != nil:
+			w.Progress(*e.Progress)
+		case e.Notice != nil && w.Notice != nil:
+			w.Notice(*e.Notice)
+		}
+	}
+}
+
+var errLostDaemon = errors.New("the daemon went away")
+
+func lostDaemon(cause error) error { return fmt.Errorf("%w: %w", errLostDaemon, cause) }

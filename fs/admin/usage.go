@@ -1,0 +1,107 @@
+package admin
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// Usage says what some files hold and what that takes. A file with several
+// names counts once, and so does a shared block's stored size.
+type Usage struct {
+	// Files counts the regular files.
+	Files int64 `json:"files"`
+	// LogicalBytes is the sum of their sizes, holes included.
+	LogicalBytes int64 `json:"logical_bytes"`
+	StoredBytes  int64 `json:"stored_bytes"`
+	// Codecs breaks the data down by the codec that it was written under.
+	Codecs map[codec.Codec]CodecUsage `json:"codecs"`
+	// Volume is set if the files include a volume's root.
+	Volume *VolumeUsage `json:"volume,omitempty"`
+}
+
+// CodecUsage is the part of a Usage that has one codec.
+type CodecUsage struct {
+	// LogicalBytes leaves out holes, and counts a shared block each time that it is used.
+	LogicalBytes int64 `json:"logical_bytes"`
+	// UniqueBytes counts a shared block once.
+	UniqueBytes int64 `json:"unique_bytes"`
+	StoredBytes int64 `json:"stored_bytes"`
+}
+
+// VolumeUsage accounts for a whole store.
+type VolumeUsage struct {
+	CompressionSavedBytes int64 `json:"compression_saved_bytes"`
+	SharingSavedBytes     int64 `json:"sharing_saved_bytes"`
+	// SnapshotBytes are stored for snapshots alone.
+	SnapshotBytes int64 `json:"snapshot_bytes"`
+	// ReclaimableBytes are stored for nothing, until they are collected.
+	ReclaimableBytes int64 `json:"reclaimable_bytes"`
+	// MetadataBytes is the size of the index and the journal.
+	MetadataBytes int64 `json:"metadata_bytes"`
+}
+
+type volumeUsage struct {
+	Files, Logical int64
+	ByCodec        map[codec.Codec]volume.CodecUsage
+	Beyond         *volume.Beyond
+}
+
+var usageOperation = define("stat", func(j *job, files []located) (volumeUsage, error) {
+	usage := j.volume.NewUsage()
+	for _, file := range files {
+		attr, err := j.volume.Attr(file.ID)
+		if err == nil {
+			err = usage.Add(j.ctx, attr, func() { j.progress(Progress{Files: usage.Files, Bytes: usage.Logical}) })
+		}
+		if err != nil {
+			return volumeUsage{}, fmt.Errorf("%s: %w", file.Path, err)
+		}
+	}
+	out := volumeUsage{Files: usage.Files, Logical: usage.Logical, ByCodec: usage.ByCodec}
+	if !slices.ContainsFunc(files, func(f located) bool { return f.ID == volume.Root }) {
+		return out, nil
+	}
+	beyond, err := usage.Beyond(j.ctx)
+	out.Beyond = &beyond
+	return out, err
+})
+
+// Stat adds up files and trees in mounted volumes. The directory of a store
+// stands for its volume's root, mounted or not.
+func Stat(ctx context.Context, paths []string, w Watcher) (Usage, error) {
+	stores, files, err := locate(paths)
+	total := Usage{Codecs: map[codec.Codec]CodecUsage{}}
+	for i := 0; i < len(stores) && err == nil; i++ {
+		var part volumeUsage
+		part, err = usageOperation.callStore(ctx, stores[i], request{watcher: w}, files[stores[i]])
+		total.add(part)
+	}
+	return total, err
+}
+
+func (u *Usage) add(part volumeUsage) {
+	u.Files += part.Files
+	u.LogicalBytes += min(part.Logical, math.MaxInt64-u.LogicalBytes)
+	whole := &VolumeUsage{}
+	if part.Beyond != nil {
+		if u.Volume == nil {
+			u.Volume = whole
+		}
+		whole = u.Volume
+		whole.SnapshotBytes += part.Beyond.Snapshots
+		whole.ReclaimableBytes += part.Beyond.Reclaimable
+		whole.MetadataBytes += part.Beyond.Metadata
+	}
+	for c, bytes := range part.ByCodec {
+		sum := u.Codecs[c]
+		u.Codecs[c] = CodecUsage{sum.LogicalBytes + bytes.Referenced, sum.UniqueBytes + bytes.Unique, sum.StoredBytes + bytes.Stored}
+		u.StoredBytes += bytes.Stored
+		whole.CompressionSavedBytes += max(bytes.Unique-bytes.Stored, 0)
+		whole.SharingSavedBytes += bytes.Referenced - bytes.Unique
+	}
+}

@@ -1,0 +1,180 @@
+// Package control is the channel from a command to the daemon of a mounted
+// store: a socket in the store, open to its owner and root alone.
+//
+// A caller sends one byte, the protocol's version, which may carry an open
+// file. Gob values follow in both directions.
+package control
+
+import (
+	"encoding/gob"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	socketName = "control"
+	version    = 1
+)
+
+// ErrNoDaemon says that nothing listens in the store.
+var ErrNoDaemon = errors.New("no daemon is running")
+
+// viaDir names the socket through a descriptor, since its own path may be too
+// long for a socket address.
+func viaDir(store string, use func(*net.UnixAddr) error) error {
+	dir, err := os.OpenFile(store, unix.O_PATH|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return err
+	}
+	err = use(&net.UnixAddr{Net: "unix", Name: fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName)})
+	return errors.Join(err, dir.Close())
+}
+
+// Listener accepts callers.
+type Listener struct {
+	listener *net.UnixListener
+	store    string
+}
+
+// Listen replaces any socket in a store that the caller has locked.
+func Listen(store string) (*Listener, error) {
+	l := &Listener{store: store}
+	path := filepath.Join(store, socketName)
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	err := viaDir(store, func(address *net.UnixAddr) (err error) {
+		l.listener, err = net.ListenUnix("unix", address)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	l.listener.SetUnlinkOnClose(false)
+	if err := os.Chmod(path, 0o600); err != nil {
+		return nil, errors.Join(err, l.listener.Close())
+	}
+	return l, nil
+}
+
+// Accept returns the next caller who is root or the daemon's own user.
+func (l *Listener) Accept() (*Conn, error) {
+	for {
+		socket, err := l.listener.AcceptUnix()
+		if err != nil {
+			return nil, err
+		}
+		conn, err := newConn(socket)
+		if err == nil && (conn.peer.Uid == 0 || int(conn.peer.Uid) == os.Geteuid()) {
+			return conn, nil
+		}
+		_ = socket.Close() // nothing was written to it
+	}
+}
+
+// Close stops listening, after the store has been closed. It removes the socket
+// unless the store has been opened again, when the socket may be another daemon's.
+func (l *Listener) Close() error {
+	err := l.listener.Close()
+	if dir, openErr := os.Open(l.store); openErr == nil {
+		if unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {
+			_ = os.Remove(filepath.Join(l.store, socketName)) // a stale socket does no harm
+		}
+		err = errors.Join(err, dir.Close())
+	}
+	return err
+}
+
+// Conn is one call.
+type Conn struct {
+	*net.UnixConn
+	*gob.Encoder
+	*gob.Decoder
+	peer *unix.Ucred
+}
+
+func newConn(socket *net.UnixConn) (*Conn, error) {
+	conn := &Conn{UnixConn: socket, Encoder: gob.NewEncoder(socket), Decoder: gob.NewDecoder(socket)}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	var credErr error
+	err = raw.Control(func(fd uintptr) {
+		conn.peer, credErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	})
+	return conn, errors.Join(err, credErr)
+}
+
+// Dial connects to a store's daemon.
+func Dial(store string) (*Conn, error) {
+	var socket *net.UnixConn
+	err := viaDir(store, func(address *net.UnixAddr) (err error) {
+		socket, err = net.DialUnix("unix", nil, address)
+		return err
+	})
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("%s: %w: only the store's owner and root may do this", store, syscall.EACCES)
+	case err != nil:
+		return nil, ErrNoDaemon
+	}
+	conn, err := newConn(socket)
+	if err != nil {
+		return nil, errors.Join(err, socket.Close())
+	}
+	return conn, nil
+}
+
+// PeerIsDying reports whether the other process has been killed and is not gone yet.
+func (c *Conn) PeerIsDying() bool {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", c.peer.Pid))
+	return err == nil && strings.HasPrefix(string(stat[strings.LastIndex(string(stat), ")")+1:]), " Z")
+}
+
+// Greet starts a call, and hands over file unless that is nil.
+func (c *Conn) Greet(file *os.File) error {
+	send := func(rights []byte) error {
+		_, _, err := c.WriteMsgUnix([]byte{version}, rights, nil)
+		return err
+	}
+	if file == nil {
+		return send(nil)
+	}
+	// Fd would make the file blocking, and so impossible to interrupt.
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var sendErr error
+	err = raw.Control(func(fd uintptr) { sendErr = send(unix.UnixRights(int(fd))) })
+	return errors.Join(err, sendErr)
+}
+
+// ReadGreeting returns the file that came with the call, or nil.
+func (c *Conn) ReadGreeting() (*os.File, error) {
+	greeting, rights := make([]byte, 1), make([]byte, unix.CmsgSpace(4))
+	_, n, _, _, err := c.ReadMsgUnix(greeting, rights)
+	if err != nil {
+		return nil, err
+	}
+	var file *os.File
+	if messages, err := unix.ParseSocketControlMessage(rights[:n]); err == nil && len(messages) == 1 {
+		if fds, err := unix.ParseUnixRights(&messages[0]); err == nil && len(fds) == 1 {
+			name, _ := os.Readlink(fmt.Sprintf("/proc/self/fd/%d", fds[0]))
+			file = os.NewFile(uintptr(fds[0]), name)
+		}
+	}
+	if greeting[0] != version {
+		return file, errors.New("the daemon is from another release of rdcfs: unmount with umount(8) and mount again")
+	}
+	return file, nil
+}

@@ -1,0 +1,173 @@
+package fsck
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+type fix = func(*blockstore.Store) error
+
+func update(change func(*catalog.Tx) error) fix {
+	return func(store *blockstore.Store) error { return catalog.Update(store, change) }
+}
+
+func edit(ino catalog.Ino, change func(*catalog.Inode)) fix {
+	return update(func(tx *catalog.Tx) error {
+		return tx.EditInode(ino, func(n *catalog.Inode) error {
+			change(n)
+			return nil
+		})
+	})
+}
+
+func setNextIno(next catalog.Ino) fix {
+	return update(func(tx *catalog.Tx) error {
+		tx.State.NextIno = next
+		return nil
+	})
+}
+
+func setTotals(totals catalog.Totals) fix {
+	return update(func(tx *catalog.Tx) error {
+		tx.State.Totals = totals
+		return nil
+	})
+}
+
+func privateInode(fileType uint32) *catalog.Inode {
+	now := time.Now()
+	n := &catalog.Inode{
+		Mode: fileType | 0o600, Links: 1, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()),
+		Parent: catalog.Root, Atime: now, Mtime: now, Ctime: now,
+	}
+	if n.IsDir() {
+		n.Mode, n.Links = n.Mode|0o100, 2
+	}
+	return n
+}
+
+// recreateInode gives records whose inode is lost one that later rounds can correct.
+func recreateInode(ino catalog.Ino) fix {
+	return update(func(tx *catalog.Tx) error {
+		empty, err := tx.IsEmpty(ino)
+		if err != nil {
+			return err
+		} else if !empty || ino == catalog.Root {
+			return tx.PutInode(ino, privateInode(syscall.S_IFDIR))
+		}
+		return tx.PutInode(ino, privateInode(syscall.S_IFREG))
+	})
+}
+
+// growTo makes a file end where the last of the given count of blocks does.
+func growTo(ino catalog.Ino, blocks int64) fix {
+	return update(func(tx *catalog.Tx) error {
+		slot, err := tx.Slot(ino, blocks-1)
+		last := int64(codec.BlockSize)
+		if info, err := tx.Store.BlockInfo(slot.Block); err == nil {
+			last = int64(info.PlainSize)
+		}
+		start := (blocks - 1) * codec.BlockSize
+		return cmp.Or(err, tx.EditInode(ino, func(n *catalog.Inode) error {
+			n.Size = start + min(last, math.MaxInt64-start)
+			return nil
+		}))
+	})
+}
+
+// maxLostBlocks bounds the holes that are marked in one file, which may be vast.
+const maxLostBlocks = 4 << 20
+
+// distrustHoles marks the holes of a file that has lost slots as damaged, since
+// any of them may have been data. Only then does it correct the stored size.
+func distrustHoles(ino catalog.Ino, stored int64) fix {
+	return func(store *blockstore.Store) error {
+		for next, marked, done := int64(0), 0, false; !done; {
+			err := catalog.Update(store, func(tx *catalog.Tx) error {
+				return tx.EditInode(ino, func(n *catalog.Inode) error {
+					for end := min(next+catalog.SlotsPerTx, catalog.BlockCount(n.Size)); next < end; next++ {
+						slot, err := tx.Slot(ino, next)
+						if err == nil && slot == (catalog.Slot{}) {
+							marked++
+							slot.Lost = catalog.PagesTouched(0, int(min(n.Size-next*codec.BlockSize, codec.BlockSize)))
+							err = tx.PutSlot(ino, n, catalog.PlacedSlot{N: next, Slot: slot})
+						}
+						if err != nil {
+							return err
+						}
+					}
+					if done = next == catalog.BlockCount(n.Size) || marked >= maxLostBlocks; done {
+						n.Stored = stored
+					}
+					return nil
+				})
+			})
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+// adopt moves a file to /lost+found, under its inode number. Later rounds
+// correct the link counts.
+func adopt(ino catalog.Ino) fix {
+	return update(func(tx *catalog.Tx) error {
+		home, err := lostAndFound(tx)
+		if err != nil {
+			return err
+		}
+		return tx.EditInode(ino, func(n *catalog.Inode) error {
+			var old []catalog.Entry
+			err := tx.Entries(n.Parent, 0, func(e catalog.Entry) bool {
+				if e.Ino == ino {
+					old = append(old, e)
+				}
+				return true
+			})
+			for _, e := range old {
+				err = cmp.Or(err, tx.DeleteEntry(n.Parent, e))
+			}
+			n.Parent = home
+			return cmp.Or(err, addEntry(tx, home, fmt.Sprintf("#%d", ino), ino, n.Type()))
+		})
+	})
+}
+
+// addEntry lengthens the name until it is free.
+func addEntry(tx *catalog.Tx, dir catalog.Ino, name string, ino catalog.Ino, fileType uint32) error {
+	e, err := tx.Entry(dir, name)
+	if err == nil {
+		return addEntry(tx, dir, name+"_", ino, fileType)
+	} else if !errors.Is(err, syscall.ENOENT) {
+		return err
+	}
+	e.Ino, e.Type = ino, fileType
+	return tx.PutEntry(dir, e)
+}
+
+func lostAndFound(tx *catalog.Tx) (catalog.Ino, error) {
+	for name := "lost+found"; ; name += "_" {
+		e, err := tx.Entry(catalog.Root, name)
+		if err == nil && e.Type != syscall.S_IFDIR {
+			continue
+		} else if !errors.Is(err, syscall.ENOENT) {
+			return e.Ino, err
+		}
+		ino, err := tx.NewIno()
+		if err != nil {
+			return 0, err
+		}
+		return ino, cmp.Or(tx.PutInode(ino, privateInode(syscall.S_IFDIR)), addEntry(tx, catalog.Root, name, ino, syscall.S_IFDIR))
+	}
+}

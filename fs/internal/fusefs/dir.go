@@ -1,0 +1,142 @@
+package fusefs
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+func (a *adapter) Lookup(_ <-chan struct{}, header *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	defer a.time("lookup").stop()
+	attr, err := a.v.Lookup(node(header), name)
+	if err == nil {
+		a.fillEntry(out, &attr)
+	} else if status := a.status(err); status != fuse.ENOENT {
+		return status
+	}
+	// Node 0 lets the kernel remember that the name is missing.
+	out.SetEntryTimeout(cacheTime)
+	return fuse.OK
+}
+
+func newFile(header *fuse.InHeader, mode, umask uint32) volume.NewFile {
+	return volume.NewFile{Mode: mode, Umask: umask, UID: header.Uid, GID: header.Gid}
+}
+
+func (a *adapter) create(header *fuse.InHeader, name string, file volume.NewFile, out *fuse.EntryOut) fuse.Status {
+	attr, err := a.v.Create(node(header), name, file)
+	status := a.nameStatus(err)
+	if status.Ok() {
+		a.fillEntry(out, &attr)
+	}
+	return status
+}
+
+func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	defer a.time("mknod").stop()
+	file := newFile(&in.InHeader, in.Mode, in.Umask)
+	file.Device = in.Rdev
+	return a.create(&in.InHeader, name, file, out)
+}
+
+func (a *adapter) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	defer a.time("mkdir").stop()
+	return a.create(&in.InHeader, name, newFile(&in.InHeader, syscall.S_IFDIR|in.Mode&0o7777, in.Umask), out)
+}
+
+func (a *adapter) Symlink(_ <-chan struct{}, header *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	defer a.time("symlink").stop()
+	file := newFile(header, syscall.S_IFLNK, 0)
+	file.Target = target
+	return a.create(header, name, file, out)
+}
+
+func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	defer a.time("link").stop()
+	id := volume.ID(in.Oldnodeid)
+	if status := a.nameStatus(a.v.Link(id, node(&in.InHeader), name, false)); !status.Ok() {
+		return status
+	}
+	attr, err := a.v.Attr(id)
+	if err == nil {
+		a.fillEntry(out, &attr)
+	}
+	return a.status(err)
+}
+
+func (a *adapter) Unlink(_ <-chan struct{}, header *fuse.InHeader, name string) fuse.Status {
+	defer a.time("unlink").stop()
+	return a.nameStatus(a.v.Unlink(node(header), name))
+}
+
+func (a *adapter) Rmdir(_ <-chan struct{}, header *fuse.InHeader, name string) fuse.Status {
+	defer a.time("rmdir").stop()
+	return a.nameStatus(a.v.Rmdir(node(header), name))
+}
+
+func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
+	defer a.time("rename").stop()
+	return a.nameStatus(a.v.Rename(node(&in.InHeader), from, volume.ID(in.Newdir), to, in.Flags))
+}
+
+// OpenDir tells the kernel that it need not ask: a listing keeps no state here.
+func (a *adapter) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
+	return fuse.ENOSYS
+}
+
+func (a *adapter) FsyncDir(_ <-chan struct{}, _ *fuse.FsyncIn) fuse.Status {
+	defer a.time("fsyncdir").stop()
+	return a.status(a.v.Store().Sync())
+}
+
+// The least that an entry takes in each kind of reply.
+const minDirent, minDirentPlus = 32, 160
+
+func (a *adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	defer a.time("readdir").stop()
+	return a.list(in, minDirent, out.AddDirEntry)
+}
+
+func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	defer a.time("readdir").stop()
+	return a.list(in, minDirentPlus, func(e fuse.DirEntry) bool {
+		entry := out.AddDirLookupEntry(e)
+		if entry != nil && e.Off >= volume.FirstCookie {
+			// Without attributes the name is still listed, and its lookup tells why.
+			if attr, err := a.v.Attr(volume.ID(e.Ino)); err == nil {
+				a.fillEntry(entry, &attr)
+			}
+		}
+		return entry != nil
+	})
+}
+
+func (a *adapter) list(in *fuse.ReadIn, entrySize int, add func(fuse.DirEntry) bool) fuse.Status {
+	dir := node(&in.InHeader)
+	var dots []volume.Entry
+	if in.Offset < volume.FirstCookie-1 {
+		attr, err := a.v.Attr(dir)
+		if errors.Is(err, syscall.ESTALE) {
+			return fuse.ENOENT
+		} else if err != nil {
+			return a.status(err)
+		}
+		dots = []volume.Entry{
+			{Name: ".", ID: dir, Type: syscall.S_IFDIR, Cookie: 1},
+			{Name: "..", ID: volume.ParentOf(&attr), Type: syscall.S_IFDIR, Cookie: 2},
+		}[in.Offset:]
+	}
+	entries, err := a.v.ReadDir(dir, in.Offset, int(in.Size)/entrySize+1)
+	if err != nil {
+		return a.status(err)
+	}
+	for _, e := range append(dots, entries...) {
+		if !add(fuse.DirEntry{Name: e.Name, Ino: uint64(e.ID), Mode: e.Type, Off: e.Cookie}) {
+			break
+		}
+	}
+	return fuse.OK
+}

@@ -1,0 +1,180 @@
+package fusefs
+
+import (
+	"errors"
+	"math"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// A handle says only whether it may write.
+const readHandle, writeHandle = 0, 1
+
+func (a *adapter) hasWriters(id volume.ID) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.writers[id] > 0
+}
+
+// countWriter reports whether the file got its first writer or lost its last.
+func (a *adapter) countWriter(id volume.ID, change int) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	before := a.writers[id]
+	if a.writers[id] += change; before+change == 0 {
+		delete(a.writers, id)
+	}
+	return before == 0 || before+change == 0
+}
+
+// refreshBlocks has the kernel ask again for a count of blocks that depends on the writers.
+func (a *adapter) refreshBlocks(id volume.ID) {
+	if attr, err := a.v.Attr(id); err == nil && attr.Stored == 0 {
+		a.ForgetAttr(id)
+	}
+}
+
+func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	defer a.time("open").stop()
+	id := node(&in.InHeader)
+	out.Fh, out.OpenFlags = readHandle, fuse.FOPEN_KEEP_CACHE
+	if in.Flags&syscall.O_ACCMODE == syscall.O_RDONLY {
+		return fuse.OK
+	}
+	if err := a.v.Writable(id); err != nil {
+		return a.status(err)
+	}
+	if out.Fh = writeHandle; a.countWriter(id, 1) {
+		a.refreshBlocks(id)
+	}
+	return fuse.OK
+}
+
+func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if id := node(&in.InHeader); in.Fh == writeHandle && a.countWriter(id, -1) {
+		a.refreshBlocks(id)
+	}
+}
+
+// Flush tells the kernel that it need not ask. It still writes a file's pages
+// on close, and reports their errors.
+func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
+func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	defer a.time("create").stop()
+	attr, err := a.v.Create(node(&in.InHeader), name, newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
+	status := a.nameStatus(err)
+	if status.Ok() {
+		a.openNew(&attr, out)
+	}
+	return status
+}
+
+func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	defer a.time("create").stop()
+	attr, err := a.v.CreateUnlinked(node(&in.InHeader), newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
+	if err == nil {
+		attr.Links = 1 // the kernel takes this one off
+		a.openNew(&attr, out)
+		a.v.Release(attr.ID, 1)
+	}
+	return a.status(err)
+}
+
+func (a *adapter) openNew(attr *volume.Attr, out *fuse.CreateOut) {
+	a.countWriter(attr.ID, 1)
+	a.fillEntry(&out.EntryOut, attr)
+	out.Fh, out.OpenFlags = writeHandle, fuse.FOPEN_KEEP_CACHE
+}
+
+func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	defer a.time("read").stop()
+	n, err := a.v.Read(node(&in.InHeader), int64(in.Offset), buf[:min(len(buf), int(in.Size))])
+	return fuse.ReadResultData(buf[:n]), a.status(err)
+}
+
+func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	defer a.time("write").stop()
+	id := node(&in.InHeader)
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		if err := a.dropPrivileges(id); err != nil {
+			return 0, a.status(err)
+		}
+	}
+	return uint32(len(data)), a.status(a.v.Write(id, int64(in.Offset), data))
+}
+
+func (a *adapter) dropPrivileges(id volume.ID) error {
+	attr, err := a.v.Attr(id)
+	if err != nil || attr.Mode&(syscall.S_ISUID|syscall.S_ISGID) == 0 && !attr.HasXattrs {
+		return err
+	}
+	defer a.ForgetAttr(id)
+	return a.v.SetAttr(id, volume.Change{DropPrivileges: true})
+}
+
+func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	defer a.time("fsync").stop()
+	return a.status(a.v.Fsync(node(&in.InHeader)))
+}
+
+func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	defer a.time("fallocate").stop()
+	return a.status(a.v.Fallocate(node(&in.InHeader), in.Mode, int64(in.Offset), int64(in.Length)))
+}
+
+func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	defer a.time("copy_file_range").stop()
+	length := min(in.Len, 1<<30)
+	to := volume.Span{ID: volume.ID(in.NodeIdOut), Offset: int64(in.OffOut)}
+	from := volume.Span{ID: node(&in.InHeader), Offset: int64(in.OffIn)}
+	return uint32(length), a.status(a.v.Copy(to, from, int64(length)))
+}
+
+func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	defer a.time("lseek").stop()
+	id, offset := node(&in.InHeader), int64(in.Offset)
+	seek := a.v.SeekData
+	if in.Whence == unix.SEEK_HOLE {
+		seek = a.v.SeekHole
+	}
+	if a.hasWriters(id) && offset >= 0 {
+		if err := a.confirmHole(id, offset, in.Whence); err != nil {
+			return a.status(err)
+		}
+	}
+	found, err := seek(id, offset)
+	out.Offset = uint64(found)
+	return a.status(err)
+}
+
+// confirmHole has the kernel write any pages that it holds dirty in the hole
+// that a seek is about to rely on. It does not do so before it asks.
+func (a *adapter) confirmHole(id volume.ID, offset int64, whence uint32) error {
+	seek := func(find func(volume.ID, int64) (int64, error), from, atEnd int64) (int64, error) {
+		found, err := find(id, from)
+		if errors.Is(err, syscall.ENXIO) {
+			return atEnd, nil
+		}
+		return found, err
+	}
+	for confirmed := offset; ; {
+		var err error
+		if whence == unix.SEEK_HOLE {
+			if offset, err = seek(a.v.SeekHole, offset, offset); err != nil || offset < confirmed {
+				return err
+			}
+		}
+		if confirmed, err = seek(a.v.SeekData, offset, math.MaxInt64); err != nil || confirmed == offset {
+			return err
+		}
+		a.server.InodeNotify(uint64(id), offset, confirmed-offset)
+		if whence != unix.SEEK_HOLE {
+			return nil
+		}
+	}
+}

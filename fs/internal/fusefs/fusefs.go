@@ -1,0 +1,154 @@
+// Package fusefs answers the kernel's FUSE requests from a volume. A node id is
+// the volume's inode id, so it keeps no table of nodes.
+//
+// The kernel checks permissions and handles locks. With its writeback cache, it
+// also owns the size, mtime and ctime of the regular files that it knows, and
+// the adapter stores what it is told of them.
+package fusefs
+
+import (
+	"errors"
+	"log/slog"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+const (
+	// Every change either comes through the kernel or is announced to it.
+	cacheTime = 24 * time.Hour
+	// The stored size of buffered data is an estimate until it is coded.
+	estimateTime = 500 * time.Millisecond
+
+	sectorSize = 512
+	dirSize    = 4096
+	// ioSize is what stat suggests for reads and writes.
+	ioSize = 128 << 10
+)
+
+// adapter ignores interrupts: its requests are short, and Go programs send many.
+type adapter struct {
+	fuse.RawFileSystem // ENOSYS, which turns FLUSH and OPENDIR off
+
+	v       *volume.Volume
+	server  *fuse.Server
+	log     *slog.Logger
+	observe func(op string, took time.Duration)
+	dirSync bool
+
+	mu      sync.Mutex
+	writers map[volume.ID]int // open files whose pages the kernel may hold dirty
+}
+
+func (a *adapter) String() string           { return "rdcfs" }
+func (a *adapter) Init(server *fuse.Server) { a.server = server }
+
+type timer struct {
+	a     *adapter
+	op    string
+	start time.Time
+}
+
+func (a *adapter) time(op string) timer {
+	if a.observe == nil {
+		return timer{}
+	}
+	return timer{a, op, time.Now()}
+}
+
+func (t timer) stop() {
+	if t.a != nil {
+		t.a.observe(t.op, time.Since(t.start))
+	}
+}
+
+// status passes on the volume's own errnos, and a full disk. Any other errno is
+// the host's, and would mislead: an ENOENT there does not mean one here.
+func (a *adapter) status(err error) fuse.Status {
+	if errno, bare := err.(syscall.Errno); bare || err == nil { //nolint:errorlint // wrapped ones are the host's
+		return fuse.Status(errno)
+	}
+	switch {
+	case errors.Is(err, blockstore.ErrDamaged):
+		// The volume and the store have logged it.
+	case errors.Is(err, syscall.ENOSPC):
+		return fuse.Status(syscall.ENOSPC)
+	case errors.Is(err, syscall.EDQUOT):
+		return fuse.Status(syscall.EDQUOT)
+	case a.v.Store().Writable() == nil || a.v.ReadOnly():
+		a.log.Error("a request failed", "error", err)
+	}
+	return fuse.EIO
+}
+
+// nameStatus is status for a change to a directory.
+func (a *adapter) nameStatus(err error) fuse.Status {
+	if err == nil && a.dirSync {
+		err = a.v.Store().Sync()
+	}
+	return a.status(err)
+}
+
+func node(header *fuse.InHeader) volume.ID { return volume.ID(header.NodeId) }
+
+// fillAttr returns how long the kernel may keep the attributes.
+func (a *adapter) fillAttr(out *fuse.Attr, attr *volume.Attr) time.Duration {
+	*out = fuse.Attr{
+		Ino: uint64(attr.ID), Size: uint64(attr.Size), Blocks: uint64(attr.Stored+sectorSize-1) / sectorSize,
+		Atime: uint64(attr.Atime.Unix()), Atimensec: uint32(attr.Atime.Nanosecond()),
+		Mtime: uint64(attr.Mtime.Unix()), Mtimensec: uint32(attr.Mtime.Nanosecond()),
+		Ctime: uint64(attr.Ctime.Unix()), Ctimensec: uint32(attr.Ctime.Nanosecond()),
+		Mode: attr.Mode, Nlink: attr.Links, Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
+		Rdev: attr.Device, Blksize: ioSize,
+	}
+	if attr.IsDir() {
+		out.Size = dirSize
+	}
+	// tar takes a file without blocks for one hole, and the kernel may hold data of this one.
+	if out.Blocks == 0 && attr.IsRegular() && a.hasWriters(attr.ID) {
+		out.Blocks = 1
+	}
+	if attr.Buffered {
+		return estimateTime
+	}
+	return cacheTime
+}
+
+// fillEntry holds the inode until the kernel forgets it.
+func (a *adapter) fillEntry(out *fuse.EntryOut, attr *volume.Attr) {
+	a.v.Hold(attr.ID)
+	out.NodeId = uint64(attr.ID)
+	out.SetEntryTimeout(cacheTime)
+	out.SetAttrTimeout(a.fillAttr(&out.Attr, attr))
+}
+
+func (a *adapter) Forget(id, count uint64) { a.v.Release(volume.ID(id), uint32(count)) }
+
+// ForgetName implements volume.Cache.
+func (a *adapter) ForgetName(dir volume.ID, name string) {
+	// These fail when the kernel has nothing to forget.
+	if a.server.InodeNotify(uint64(dir), 0, 0).Ok() {
+		a.server.EntryNotify(uint64(dir), name)
+	}
+}
+
+// ForgetAttr implements volume.Cache.
+func (a *adapter) ForgetAttr(id volume.ID) { a.server.InodeNotify(uint64(id), -1, 0) }
+
+func (a *adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	defer a.time("statfs").stop()
+	const unit, smallestFile = 4096, 256
+	space, err := a.v.Space()
+	free, moreFiles := uint64(space.Available/unit), uint64(space.Available/smallestFile)
+	*out = fuse.StatfsOut{
+		Blocks: uint64(space.Used+unit-1)/unit + free, Bfree: free, Bavail: free,
+		Files: space.Inodes + moreFiles, Ffree: moreFiles,
+		Bsize: unit, Frsize: unit, NameLen: volume.MaxName,
+	}
+	return a.status(err)
+}
