@@ -1,0 +1,268 @@
+package archive
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// ExportOptions hear how an export goes. The functions may be nil.
+type ExportOptions struct {
+	// Problem gets each file that is missing from the archive, or wrong in it.
+	Problem func(path string, err error)
+	// Skipped gets what no tar can hold.
+	Skipped  func(path, reason string)
+	Progress func(files, bytes int64)
+}
+
+// maxBuffered is the most data that is read only once. A larger file is read a
+// first time to find damage, since a header cannot be taken back.
+const maxBuffered = 16 << 20
+
+// Export writes a pax tar of a directory's contents, in order of name, or of
+// any other file under the given name. Files that cannot be read go to
+// opts.Problem, and are no error. After an error, the stream has no end marker.
+func Export(ctx context.Context, v *volume.Volume, top volume.Attr, name string, w io.Writer, opts ExportOptions) error {
+	x := &exporter{ctx: ctx, v: v, opts: opts, out: bufio.NewWriterSize(w, 256<<10), linked: map[volume.ID]*linkedFile{}}
+	if top.IsDir() {
+		// GNU tar sets the attributes of "." last only if all names start with it.
+		name = "."
+	}
+	if err := x.export(name, top.ID); err != nil {
+		return err
+	} else if !x.started && x.failures == 0 && top.Type() != syscall.S_IFSOCK {
+		return fmt.Errorf("%s was deleted: %w", name, syscall.ENOENT)
+	}
+	if err := writeZeros(x.out, 2*tarBlockSize); err != nil {
+		return err
+	}
+	return x.out.Flush()
+}
+
+type exporter struct {
+	ctx    context.Context
+	v      *volume.Volume
+	opts   ExportOptions
+	out    *bufio.Writer
+	buffer []byte
+	linked map[volume.ID]*linkedFile
+
+	started                bool
+	files, bytes, failures int64
+}
+
+// linkedFile is in the archive, and has more names to come.
+type linkedFile struct {
+	name      string
+	namesLeft uint32
+}
+
+var errShrank = errors.New("it shrank while it was read")
+
+func (x *exporter) progress(files, bytes int64) {
+	x.files, x.bytes = x.files+files, x.bytes+bytes
+	if x.opts.Progress != nil {
+		x.opts.Progress(x.files, x.bytes)
+	}
+}
+
+// unreadable reports a file that could not be read. It returns an error only
+// if that is the end of the export.
+func (x *exporter) unreadable(name string, id volume.ID, err error) error {
+	switch {
+	case x.ctx.Err() != nil:
+		return x.ctx.Err()
+	case errors.Is(err, syscall.ESTALE) && id.Frozen():
+		return fmt.Errorf("%s: its snapshot was deleted: %w", name, err)
+	}
+	if x.failures++; x.opts.Problem != nil {
+		x.opts.Problem(path.Clean(name), err)
+	}
+	return nil
+}
+
+func (x *exporter) export(name string, id volume.ID) error {
+	if err := x.ctx.Err(); err != nil {
+		return err
+	}
+	x.v.Hold(id)
+	defer x.v.Release(id, 1)
+	m, err := x.load(name, id)
+	for retries := 2; errors.Is(err, errShrank) && retries > 0; retries-- {
+		m, err = x.load(name, id)
+	}
+	switch {
+	case errors.Is(err, syscall.ESTALE) && !id.Frozen():
+		return nil // deleted since it was listed
+	case err != nil:
+		return x.unreadable(name, id, err)
+	case m.fileType() == syscall.S_IFSOCK:
+		if x.opts.Skipped != nil {
+			x.opts.Skipped(path.Clean(name), "a tar archive cannot hold a socket")
+		}
+		return nil
+	}
+	start, err := encodeMember(m)
+	if err != nil {
+		return x.unreadable(name, id, err)
+	}
+	x.started = true
+	if _, err := x.out.Write(start); err != nil {
+		return err
+	} else if err := x.writeData(id, m); err != nil {
+		return err
+	}
+	x.progress(1, 0)
+	if m.isDir() {
+		return x.exportEntries(name, id)
+	}
+	x.noteName(id, m)
+	return nil
+}
+
+func (x *exporter) noteName(id volume.ID, m *member) {
+	if first := x.linked[id]; first == nil && m.links > 1 {
+		x.linked[id] = &linkedFile{m.name, m.links - 1}
+	} else if first != nil {
+		if first.namesLeft--; first.namesLeft == 0 {
+			delete(x.linked, id)
+		}
+	}
+}
+
+func (x *exporter) exportEntries(name string, dir volume.ID) error {
+	var entries []volume.Entry
+	err := x.v.EachEntry(dir, func(e volume.Entry) error {
+		entries = append(entries, e)
+		return x.ctx.Err()
+	})
+	if err != nil {
+		if err := x.unreadable(name, dir, err); err != nil {
+			return err
+		}
+	}
+	slices.SortFunc(entries, func(a, b volume.Entry) int { return strings.Compare(a.Name, b.Name) })
+	for _, e := range entries {
+		if err := x.export(name+"/"+e.Name, e.ID); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// load describes a file and makes sure that all of it can be read. Data of up
+// to maxBuffered bytes is then in the buffer.
+func (x *exporter) load(name string, id volume.ID) (*member, error) {
+	attr, err := x.v.Attr(id)
+	if err != nil {
+		return nil, err
+	}
+	m := &member{name: name, kind: kinds[attr.Type()]}
+	if m.metadata, err = describe(x.v, &attr); err != nil {
+		return nil, err
+	}
+	switch first := x.linked[id]; {
+	case first != nil:
+		m.kind, m.target, m.size, m.xattrs = kindHardLink, first.name, 0, nil
+	case m.isDir():
+		m.name += "/"
+	case m.isRegular():
+		if m.extents, err = x.extentsOf(id, m.size); err == nil {
+			err = x.readAhead(id, m.extents)
+		}
+	}
+	return m, err
+}
+
+func (x *exporter) extentsOf(id volume.ID, size int64) (extents []extent, err error) {
+	for offset := int64(0); offset < size; {
+		start, err := x.v.SeekData(id, offset)
+		if errors.Is(err, syscall.ENXIO) || err == nil && start >= size {
+			break
+		} else if err != nil {
+			return nil, err
+		}
+		if offset, err = x.v.SeekHole(id, start); errors.Is(err, syscall.ENXIO) {
+			return nil, errShrank
+		} else if err != nil {
+			return nil, err
+		}
+		if offset > start {
+			extents = append(extents, extent{start, min(offset, size) - start})
+		}
+	}
+	if totalLength(extents) < size {
+		// What a truncation took must not pass for a hole.
+		if attr, err := x.v.Attr(id); err != nil {
+			return nil, err
+		} else if attr.Size < size {
+			return nil, errShrank
+		}
+	}
+	return extents, nil
+}
+
+func (x *exporter) read(id volume.ID, offset int64, dst []byte) error {
+	if err := x.ctx.Err(); err != nil {
+		return err
+	}
+	n, err := x.v.Read(id, offset, dst)
+	if err == nil && n < len(dst) {
+		return errShrank
+	}
+	return err
+}
+
+func (x *exporter) readAhead(id volume.ID, extents []extent) error {
+	buffered := totalLength(extents) <= maxBuffered
+	x.buffer = x.buffer[:0]
+	for offset, length := range chunksOf(extents) {
+		start := 0
+		if buffered {
+			start = len(x.buffer)
+		}
+		x.buffer = slices.Grow(x.buffer[:start], int(length))[:start+int(length)]
+		if err := x.read(id, offset, x.buffer[start:]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// writeData writes exactly as much as the header has promised.
+func (x *exporter) writeData(id volume.ID, m *member) error {
+	total := totalLength(m.extents)
+	if total <= maxBuffered {
+		if _, err := x.out.Write(x.buffer[:total]); err != nil {
+			return err
+		}
+		x.bytes += total
+		return writeZeros(x.out, padding(total))
+	}
+	x.buffer = slices.Grow(x.buffer[:0], chunkSize)
+	left := total
+	for offset, length := range chunksOf(m.extents) {
+		chunk := x.buffer[:length]
+		if err := x.read(id, offset, chunk); err != nil {
+			err = fmt.Errorf("the archive has zeros for it from byte %d on: %w", offset, err)
+			if err := x.unreadable(m.name, id, err); err != nil {
+				return err
+			}
+			break
+		}
+		if _, err := x.out.Write(chunk); err != nil {
+			return err
+		}
+		left -= length
+		x.progress(0, length)
+	}
+	return writeZeros(x.out, left+padding(total))
+}

@@ -1,0 +1,297 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// ImportDir copies the contents of an open directory to dest, a path in the
+// volume, which gets the directory's attributes. Files that fail are counted
+// in the result, and are no error.
+func ImportDir(ctx context.Context, v *volume.Volume, source *os.File, dest string, opts ImportOptions) (ImportResult, error) {
+	return runImport(ctx, v, opts, func(im *importer) error {
+		w := &walker{
+			importer: im, hostPath: source.Name(), buffer: make([]byte, max(maxXattrList, maxXattrValue)),
+			excluded: map[hostID]bool{}, linked: map[linkKey]*linkGroup{},
+		}
+		for _, name := range opts.Exclude {
+			var st unix.Stat_t
+			if _, err := uninterrupted(func() (int, error) { return 0, unix.Stat(name, &st) }); err == nil {
+				w.excluded[hostIDOf(&st)] = true
+			} else if !errors.Is(err, os.ErrNotExist) {
+				return &os.PathError{Op: "exclude", Path: name, Err: err}
+			}
+		}
+		top, names, err := w.openDir(int(source.Fd()), ".", ".")
+		if err != nil {
+			return fmt.Errorf("%s: %w", source.Name(), err)
+		}
+		if top.id, err = im.makeDest(dest); err != nil {
+			closeInput(top.fd)
+			return err
+		}
+		w.walk(top, names)
+		return nil
+	})
+}
+
+// walker goes through the directories in one goroutine, and hands all other
+// files to the workers.
+type walker struct {
+	*importer
+	hostPath string
+	excluded map[hostID]bool
+	buffer   []byte
+	linked   map[linkKey]*linkGroup
+}
+
+// sourceDir is an open directory of the source.
+type sourceDir struct {
+	fd    int
+	path  string
+	meta  metadata
+	id    volume.ID
+	fresh bool // this import made it, so there is nothing in it to look up
+	users atomic.Int64
+}
+
+// linkKey has more than the inode's number, which a new file may get meanwhile.
+type linkKey struct {
+	hostID
+	size  int64
+	mtime unix.Timespec
+}
+
+// linkGroup is a source file with several names.
+type linkGroup struct {
+	namesLeft uint32 // belongs to the walker
+
+	mu sync.Mutex
+	id volume.ID // 0 until one of the names is in the volume
+}
+
+var errExcluded = errors.New("it is the volume's own store or mountpoint")
+
+func (w *walker) openDir(parent int, name, dirPath string) (dir *sourceDir, names []string, err error) {
+	dir = &sourceDir{path: dirPath}
+	if dir.fd, err = openAt(parent, name, unix.O_DIRECTORY); err != nil {
+		return nil, nil, blameSource(err)
+	}
+	var st unix.Stat_t
+	if dir.meta, st, err = describeOpen(dir.fd, w.buffer); err == nil && w.excluded[hostIDOf(&st)] {
+		err = errExcluded
+	}
+	if err == nil {
+		names, err = listNames(dir.fd, w.buffer)
+	}
+	if err == nil {
+		err = w.prepare(dirPath, &dir.meta)
+	}
+	if err != nil {
+		closeInput(dir.fd)
+		return nil, nil, blameSource(err)
+	}
+	return dir, names, nil
+}
+
+func (w *walker) walk(dir *sourceDir, names []string) {
+	dir.users.Add(1)
+	defer w.leave(dir)
+	if w.opts.Delete && !dir.fresh {
+		w.deleteUnless(dir.id, dir.path, func(e volume.Entry) bool {
+			_, found := slices.BinarySearch(names, e.Name)
+			return found
+		})
+	}
+	for _, name := range names {
+		if w.stopped() {
+			return
+		}
+		w.settleEntry(dir, name, w.visit(dir, name))
+	}
+}
+
+// leave ends one use of a directory. The last one sets its attributes.
+func (w *walker) leave(dir *sourceDir) {
+	if dir.users.Add(-1) > 0 {
+		return
+	}
+	closeInput(dir.fd)
+	if w.stopped() {
+		return
+	}
+	changed, err := w.finishDir(dir.id, &dir.meta)
+	if w.settle(dir.path, err); err == nil && dir.path != "." {
+		w.countFile(changed || dir.fresh)
+	}
+}
+
+func (w *walker) settleEntry(dir *sourceDir, name string, err error) {
+	switch {
+	case err == nil:
+	case errors.Is(err, errExcluded):
+		w.skip(path.Join(dir.path, name), errExcluded.Error())
+	case errors.As(err, new(sourceError)) && errors.Is(err, os.ErrNotExist):
+		w.skip(path.Join(dir.path, name), "it vanished during the import")
+	default:
+		w.settle(path.Join(dir.path, name), err)
+	}
+}
+
+func (w *walker) visit(dir *sourceDir, name string) error {
+	st, err := statAt(dir.fd, name)
+	switch {
+	case err != nil:
+		return blameSource(err)
+	case w.excluded[hostIDOf(&st)]:
+		return errExcluded
+	case volume.IsReserved(dir.id, name):
+		return errReserved
+	case st.Mode&unix.S_IFMT == unix.S_IFDIR:
+		return w.descend(dir, name)
+	}
+	group := w.groupOf(&st)
+	dir.users.Add(1)
+	w.jobs <- func(buffer []byte) {
+		defer w.leave(dir)
+		if !w.stopped() {
+			w.settleEntry(dir, name, w.importName(dir, name, &st, group, buffer))
+		}
+	}
+	return nil
+}
+
+func (w *walker) earlier(dir *sourceDir, name string) (volume.Attr, error) {
+	if dir.fresh {
+		return volume.Attr{}, nil
+	}
+	return w.lookup(place{dir.id, name})
+}
+
+func (w *walker) descend(parent *sourceDir, name string) error {
+	dir, names, err := w.openDir(parent.fd, name, path.Join(parent.path, name))
+	if err != nil {
+		return err
+	}
+	old, err := w.earlier(parent, name)
+	if dir.id, dir.fresh = old.ID, !old.IsDir(); err == nil && dir.fresh {
+		dir.id, err = w.makeDir(place{parent.id, name}, &old, dir.meta.newFile())
+	}
+	if err != nil {
+		closeInput(dir.fd)
+		return err
+	}
+	w.walk(dir, names)
+	return nil
+}
+
+// groupOf returns nil for a file with one name.
+func (w *walker) groupOf(st *unix.Stat_t) *linkGroup {
+	if st.Nlink < 2 {
+		return nil
+	}
+	key := linkKey{hostIDOf(st), st.Size, st.Mtim}
+	group := w.linked[key]
+	if group == nil {
+		group = &linkGroup{namesLeft: metadataOf(st).links}
+		w.linked[key] = group
+	}
+	if group.namesLeft--; group.namesLeft == 0 {
+		delete(w.linked, key)
+	}
+	return group
+}
+
+// importName imports anything but a directory. It runs in a worker.
+func (w *walker) importName(dir *sourceDir, name string, st *unix.Stat_t, group *linkGroup, buffer []byte) error {
+	old, err := w.earlier(dir, name)
+	if err != nil {
+		return err
+	} else if group == nil {
+		_, err := w.importFile(dir, name, st, &old, buffer)
+		return err
+	}
+	group.mu.Lock()
+	defer group.mu.Unlock()
+	if group.id != 0 {
+		if err := w.link(group.id, place{dir.id, name}, &old); !cannotLink(err) {
+			return err
+		}
+	}
+	id, err := w.importFile(dir, name, st, &old, buffer)
+	if err == nil {
+		group.id = id
+	}
+	return err
+}
+
+func (w *walker) importFile(dir *sourceDir, name string, st *unix.Stat_t, old *volume.Attr, buffer []byte) (volume.ID, error) {
+	filePath := path.Join(dir.path, name)
+	var m metadata
+	var fill func(*content) error
+	if st.Mode&unix.S_IFMT == unix.S_IFREG {
+		fd, err := openAt(dir.fd, name, 0)
+		if err != nil {
+			return 0, blameSource(err)
+		}
+		defer closeInput(fd)
+		var opened unix.Stat_t
+		if m, opened, err = describeOpen(fd, buffer); err != nil {
+			return 0, blameSource(err)
+		} else if !m.isRegular() {
+			return 0, blameSource(errors.New("its type changed during the import"))
+		}
+		fill = func(c *content) error { return w.readFile(c, fd, filePath, &opened, &m, buffer) }
+	} else {
+		var err error
+		if m, err = describeSpecial(dir.fd, name, path.Join(w.hostPath, filePath), st, buffer); err != nil {
+			return 0, blameSource(err)
+		}
+	}
+	if err := w.prepare(filePath, &m); err != nil {
+		return 0, err
+	}
+	if done, err := w.reuse(old, &m); done || err != nil {
+		return old.ID, err
+	}
+	id, err := w.build(dir.id, &m, fill)
+	if err != nil {
+		return 0, err
+	}
+	defer w.v.Release(id, 1)
+	return id, w.link(id, place{dir.id, name}, old)
+}
+
+// clockTick is the longest that the kernel's clock for file times stands still.
+const clockTick = 10 * time.Millisecond
+
+func (w *walker) readFile(c *content, fd int, filePath string, before *unix.Stat_t, m *metadata, buffer []byte) error {
+	// A write in the same tick as the last one would leave no trace in the times.
+	if age := time.Since(m.mtime); age >= 0 && age < clockTick {
+		time.Sleep(clockTick - age)
+	}
+	var err error
+	if m.size, err = copyFile(c, fd, m.size, buffer); err != nil {
+		return err
+	}
+	after, err := statAt(fd, "")
+	if err != nil {
+		return blameSource(err)
+	}
+	if after.Size != before.Size || after.Mtim != before.Mtim || after.Ctim != before.Ctim {
+		m.mtime = staleTime(m.mtime)
+		w.skip(filePath, "it changed while it was read, so the next import copies it again")
+	}
+	return nil
+}

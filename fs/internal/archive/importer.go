@@ -1,0 +1,204 @@
+// Package archive moves whole trees into a volume, from a directory or a tar
+// stream, and out of it as a tar stream.
+//
+// An import never changes a regular file's content in place. It fills a file
+// with no name and then links it over the old one, so a failure keeps the
+// earlier copy, and a kernel that has the volume mounted sees no size change.
+package archive
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// ImportOptions say how to import. The functions may be nil, and are never
+// called concurrently. Their paths are relative to the source.
+type ImportOptions struct {
+	// Delete removes what the source lacks.
+	Delete bool
+	// Exclude names directories of the host never to enter.
+	Exclude []string
+	// Problem gets each file that could not be imported. The import goes on.
+	Problem func(path string, err error)
+	// Skipped gets what was passed over without being a failure.
+	Skipped  func(path, reason string)
+	Progress func(ImportResult)
+}
+
+// ImportResult counts files of every type beneath the destination, and the
+// bytes of content that were copied.
+type ImportResult struct{ Imported, Unchanged, Deleted, Failed, Bytes int64 }
+
+// importer is what imports of directories and of tar streams have in common.
+type importer struct {
+	ctx   context.Context
+	abort context.CancelCauseFunc
+	v     *volume.Volume
+	opts  ImportOptions
+
+	jobs    chan func(buffer []byte)
+	workers sync.WaitGroup
+
+	reportMu sync.Mutex
+	result   ImportResult
+
+	claimsMu sync.Mutex
+	claims   map[volume.ID]struct{}
+}
+
+// runImport runs body with workers, and then makes whatever it did durable.
+func runImport(ctx context.Context, v *volume.Volume, opts ImportOptions, body func(*importer) error) (ImportResult, error) {
+	if err := cmp.Or(v.Writable(volume.Root), ctx.Err()); err != nil {
+		return ImportResult{}, err
+	}
+	im := &importer{v: v, opts: opts, jobs: make(chan func([]byte), 64), claims: map[volume.ID]struct{}{}}
+	im.ctx, im.abort = context.WithCancelCause(ctx)
+	defer im.abort(nil)
+	// One more than the cores, to cover for a worker that waits for the disk.
+	for range runtime.GOMAXPROCS(0) + 1 {
+		im.workers.Go(func() {
+			buffer := make([]byte, chunkSize)
+			for job := range im.jobs {
+				job(buffer)
+			}
+		})
+	}
+	err := body(im)
+	close(im.jobs)
+	im.workers.Wait()
+	err = cmp.Or(context.Cause(im.ctx), err)
+	if syncErr := v.Sync(); !errors.Is(err, syncErr) {
+		err = errors.Join(err, syncErr)
+	}
+	return im.result, err
+}
+
+func (im *importer) stopped() bool { return im.ctx.Err() != nil }
+
+func (im *importer) count(counter *int64, n int64) {
+	im.reportMu.Lock()
+	defer im.reportMu.Unlock()
+	*counter += n
+	if im.opts.Progress != nil {
+		im.opts.Progress(im.result)
+	}
+}
+
+func (im *importer) countFile(changed bool) {
+	if changed {
+		im.count(&im.result.Imported, 1)
+	} else {
+		im.count(&im.result.Unchanged, 1)
+	}
+}
+
+func (im *importer) skip(path, reason string) {
+	im.reportMu.Lock()
+	defer im.reportMu.Unlock()
+	if im.opts.Skipped != nil {
+		im.opts.Skipped(path, reason)
+	}
+}
+
+func (im *importer) problem(path string, err error) {
+	im.reportMu.Lock()
+	defer im.reportMu.Unlock()
+	im.result.Failed++
+	if im.opts.Problem != nil {
+		im.opts.Problem(path, err)
+	}
+}
+
+// sourceError marks a failure as that of one source file, not of the volume.
+type sourceError struct{ error }
+
+func (e sourceError) Unwrap() error { return e.error }
+
+func blameSource(err error) error {
+	if err == nil {
+		return nil
+	}
+	return sourceError{err}
+}
+
+var errReserved = sourceError{errors.New("this name is reserved for the snapshots; import into a subdirectory")}
+
+// refusals are what a healthy volume says to a bad name, or when someone else
+// changes the tree meanwhile. They come bare, unlike the errors of its disk.
+var refusals = []error{
+	syscall.ENAMETOOLONG, syscall.EINVAL, syscall.EMLINK, syscall.EPERM, syscall.ENODATA,
+	syscall.ENOENT, syscall.ESTALE, syscall.EEXIST, syscall.ENOTEMPTY, syscall.EISDIR, syscall.ENOTDIR,
+}
+
+func isGone(err error) bool {
+	return slices.Contains([]error{syscall.ENOENT, syscall.ESTALE}, err)
+}
+
+// settle deals with the outcome of one file: an error is either that file's
+// problem, or the end of the import.
+func (im *importer) settle(path string, err error) {
+	var source sourceError
+	switch {
+	case err == nil || im.stopped():
+	case errors.As(err, &source):
+		im.problem(path, source.error)
+	case slices.Contains(refusals, err):
+		im.problem(path, err)
+	default:
+		im.abort(fmt.Errorf("%s: %w", path, err))
+	}
+}
+
+// prepare normalizes m, and tells of what the volume cannot keep.
+func (im *importer) prepare(path string, m *metadata) error {
+	dropped, err := m.normalize()
+	for _, name := range dropped {
+		im.skip(path, fmt.Sprintf("its attribute %q cannot be kept in a volume", name))
+	}
+	return blameSource(err)
+}
+
+// plainDir is a directory that the source does not describe.
+func plainDir() volume.NewFile {
+	return volume.NewFile{Mode: syscall.S_IFDIR | 0o755, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())}
+}
+
+// makeDest returns the destination directory, made with its parents as needed.
+func (im *importer) makeDest(dest string) (volume.ID, error) {
+	clean := path.Clean(strings.TrimLeft(dest, "/"))
+	if clean == ".." || strings.HasPrefix(clean, "../") {
+		return 0, fmt.Errorf("the destination %s is outside the volume", dest)
+	}
+	dir, walked := volume.Root, ""
+	for name := range strings.SplitSeq(clean, "/") {
+		walked += "/" + name
+		attr, err := im.v.Resolve(walked, true)
+		if errors.Is(err, syscall.ENOENT) {
+			attr, err = im.v.Create(dir, name, plainDir())
+			im.v.NameChanged(dir, name)
+		}
+		switch {
+		case errors.Is(err, syscall.EXDEV):
+			return 0, fmt.Errorf("the destination %s is outside the volume: %s is a link that leads there", dest, walked)
+		case err != nil:
+			return 0, fmt.Errorf("the destination %s: %w", dest, err)
+		case attr.ID.Frozen():
+			return 0, fmt.Errorf("the destination %s is among the snapshots: %w", dest, syscall.EROFS)
+		case !attr.IsDir():
+			return 0, fmt.Errorf("the destination %s: %w", dest, syscall.ENOTDIR)
+		}
+		dir = attr.ID
+	}
+	return dir, nil
+}

@@ -1,0 +1,198 @@
+package archive
+
+import (
+	"errors"
+	"path"
+	"syscall"
+
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+// place is a name in a directory of the volume.
+type place struct {
+	dir  volume.ID
+	name string
+}
+
+// lookup describes what is at p. If nothing is, the ID is 0.
+func (im *importer) lookup(p place) (volume.Attr, error) {
+	if volume.IsReserved(p.dir, p.name) {
+		return volume.Attr{}, errReserved
+	}
+	attr, err := im.v.Lookup(p.dir, p.name)
+	if isGone(err) {
+		return volume.Attr{}, nil
+	}
+	return attr, err
+}
+
+// claim reports whether old is free to stand for a source file. Of names that
+// are no longer linked in the source, only the first may keep the inode.
+func (im *importer) claim(old *volume.Attr) bool {
+	if old.Links == 1 {
+		return true
+	}
+	im.claimsMu.Lock()
+	defer im.claimsMu.Unlock()
+	_, taken := im.claims[old.ID]
+	im.claims[old.ID] = struct{}{}
+	return !taken
+}
+
+// reuse brings old up to date and counts it, unless the file has to be copied.
+func (im *importer) reuse(old *volume.Attr, m *metadata) (done bool, err error) {
+	if !m.sameContent(old) {
+		return false, nil
+	}
+	have, err := describe(im.v, old)
+	if err != nil {
+		return false, err
+	}
+	changed := !m.sameAttributes(&have)
+	// A change in place would reach names that the source does not have.
+	if changed && old.Links > max(m.links, 1) || !im.claim(old) {
+		return false, nil
+	}
+	if changed {
+		defer im.v.AttrChanged(old.ID)
+		if err := m.applyTo(im.v, old.ID, have.xattrs); err != nil {
+			return false, err
+		}
+	}
+	im.countFile(changed)
+	return true, nil
+}
+
+// content is a regular file that is being filled.
+type content struct {
+	im  *importer
+	id  volume.ID
+	end int64
+}
+
+func (c *content) write(offset int64, data []byte) error {
+	if err := c.im.ctx.Err(); err != nil || len(data) == 0 {
+		return err
+	}
+	if err := c.im.v.Write(c.id, offset, data); err != nil {
+		return err
+	}
+	c.end = offset + int64(len(data))
+	c.im.count(&c.im.result.Bytes, int64(len(data)))
+	return nil
+}
+
+// build makes a file with no name, which the caller must release. If it is
+// regular, fill writes its data, and may correct m.
+func (im *importer) build(dir volume.ID, m *metadata, fill func(*content) error) (volume.ID, error) {
+	attr, err := im.v.CreateUnlinked(dir, m.newFile())
+	if err != nil {
+		return 0, err
+	}
+	c := content{im: im, id: attr.ID}
+	inherited, err := describe(im.v, &attr)
+	if err == nil && m.isRegular() {
+		err = fill(&c)
+	}
+	if err == nil && c.end < m.size {
+		err = im.v.SetAttr(attr.ID, volume.Change{Size: &m.size})
+	}
+	if err == nil {
+		err = m.applyTo(im.v, attr.ID, inherited.xattrs)
+	}
+	if err != nil {
+		im.v.Release(attr.ID, 1)
+		return 0, err
+	}
+	return attr.ID, nil
+}
+
+// link puts a file at p in place of old, whatever that is, and counts it.
+func (im *importer) link(id volume.ID, p place, old *volume.Attr) error {
+	if old.ID == id {
+		im.countFile(false)
+		return nil
+	}
+	if old.IsDir() {
+		if err := im.empty(old.ID); err != nil {
+			return err
+		}
+		defer im.v.NameChanged(p.dir, p.name)
+		if err := im.v.Rmdir(p.dir, p.name); err != nil {
+			return err
+		}
+	}
+	if err := im.v.Link(id, p.dir, p.name, true); err != nil {
+		return err
+	}
+	im.v.NameChanged(p.dir, p.name)
+	im.v.AttrChanged(id)
+	if old.ID != 0 {
+		im.v.AttrChanged(old.ID)
+	}
+	im.countFile(true)
+	return nil
+}
+
+// makeDir puts a new directory at p in place of old, which is none.
+func (im *importer) makeDir(p place, old *volume.Attr, dir volume.NewFile) (volume.ID, error) {
+	defer im.v.NameChanged(p.dir, p.name)
+	if old.ID != 0 {
+		if err := im.v.Unlink(p.dir, p.name); err != nil {
+			return 0, err
+		}
+		im.v.AttrChanged(old.ID)
+	}
+	attr, err := im.v.Create(p.dir, p.name, dir)
+	return attr.ID, err
+}
+
+// finishDir sets the attributes of a directory whose entries are all in place.
+func (im *importer) finishDir(id volume.ID, m *metadata) (changed bool, err error) {
+	attr, err := im.v.Attr(id)
+	if err != nil {
+		return false, err
+	}
+	have, err := describe(im.v, &attr)
+	if err != nil || m.sameAttributes(&have) {
+		return false, err
+	}
+	defer im.v.AttrChanged(id)
+	return true, m.applyTo(im.v, id, have.xattrs)
+}
+
+// deleteUnless removes the entries of a directory that wanted turns down.
+func (im *importer) deleteUnless(dir volume.ID, dirPath string, wanted func(volume.Entry) bool) {
+	im.settle(dirPath, im.v.EachEntry(dir, func(e volume.Entry) error {
+		if !wanted(e) {
+			im.settle(path.Join(dirPath, e.Name), im.remove(dir, e))
+		}
+		return im.ctx.Err()
+	}))
+}
+
+func (im *importer) empty(dir volume.ID) error {
+	return im.v.EachEntry(dir, func(e volume.Entry) error { return im.remove(dir, e) })
+}
+
+func (im *importer) remove(dir volume.ID, e volume.Entry) error {
+	err := im.ctx.Err()
+	if err != nil {
+		return err
+	} else if e.Type != syscall.S_IFDIR {
+		err = im.v.Unlink(dir, e.Name)
+	} else if err = im.empty(e.ID); err == nil {
+		err = im.v.Rmdir(dir, e.Name)
+	}
+	if err == nil {
+		im.v.NameChanged(dir, e.Name)
+		im.v.AttrChanged(e.ID)
+		im.count(&im.result.Deleted, 1)
+	} else if isGone(err) {
+		return nil
+	}
+	return err
+}
+
+// cannotLink reports whether a link failed for a reason that a copy would not have.
+func cannotLink(err error) bool { return isGone(err) || errors.Is(err, syscall.EMLINK) }
