@@ -1,0 +1,43 @@
+package fs
+
+import (
+	"time"
+
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+// Snapshot describes the read-only tree at ".snapshots/" + Name.
+type Snapshot struct {
+	Name string
+	Time time.Time
+}
+
+// CreateSnapshot durably records the volume as it is now, with all that open
+// Files have written. The name can be that of any file.
+func (v *Volume) CreateSnapshot(name string) error {
+	return v.do("snapshot", catalog.SnapshotsDir+"/"+name, func() error {
+		if err := v.open.storeAllTimes(); err != nil {
+			return err
+		}
+		_, err := v.core.CreateSnapshot(name)
+		return err
+	})
+}
+
+// DeleteSnapshot durably removes a snapshot. Files that are open in it fail
+// with ESTALE from then on.
+func (v *Volume) DeleteSnapshot(name string) error {
+	return v.do("remove", catalog.SnapshotsDir+"/"+name, func() error { return v.core.DeleteSnapshot(name) })
+}
+
+// Snapshots lists the snapshots, oldest first.
+func (v *Volume) Snapshots() (list []Snapshot, err error) {
+	err = v.do("readdir", catalog.SnapshotsDir, func() error {
+		all, err := v.core.Snapshots()
+		for _, s := range all {
+			list = append(list, Snapshot{s.Name, s.Time})
+		}
+		return err
+	})
+	return list, err
+}
