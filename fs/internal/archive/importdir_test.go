@@ -1,0 +1,200 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
+)
+
+func TestImportDirKeepsEverything(t *testing.T) {
+	f, source := newFixture(t), richTree(t)
+	// Nothing of the directory above may stick.
+	f.ok(f.tryDir(newTree(t, "setfacl -dm u:99:rwx .; chmod g+s .; [ $(id -u) != 0 ] || chgrp 55 ."), "above"))
+	result := f.ok(f.tryDir(source, "/above/new/dest"))
+	want := listHost(t, source)
+	f.list("above/new/dest").mustEqual(t, want)
+	if result.Imported != int64(len(want)-1) {
+		t.Errorf("%+v for %d files", result, len(want)-1)
+	}
+	f.opts.Delete = true
+	f.wantIdle(func() (ImportResult, error) { return f.tryDir(source, "above/new/dest") })
+}
+
+func TestImportFollowsChanges(t *testing.T) {
+	need(t, "setfacl", "setfattr", "tar")
+	imports := map[string]func(f *fixture, source string) (ImportResult, error){
+		"directory": func(f *fixture, source string) (ImportResult, error) { return f.tryDir(source, "d") },
+		"tar": func(f *fixture, source string) (ImportResult, error) {
+			return f.tryTar(shell(f.T, source, "tar -c --sort=name --format=pax --xattrs --acls .", nil), "d")
+		},
+	}
+	for name, run := range imports {
+		t.Run(name, func(t *testing.T) {
+			f, source := newFixture(t), t.TempDir()
+			f.opts.Delete = true
+			for _, change := range []string{
+				"mkdir -p dir/sub; echo 1 >a; echo 2 >dir/sub/b; ln a c; ln -s a link; setfattr -n user.x -v 1 a",
+				"ln a 0; ln a dir/z",
+				"cp -a c c2; mv c2 c",
+				"ln -f c a",
+				"chmod 600 a; setfattr -x user.x 0; setfacl -m u:5:r dir/sub/b dir",
+				"echo more >>a; ln -sfn b link; setfacl -b dir",
+				"rm -r dir link; echo file >dir; ln dir zz; mkdir link; echo 3 >link/x",
+				"rm -r link a; ln c link",
+			} {
+				t.Log(change)
+				shell(t, source, change, nil)
+				f.ok(run(f, source))
+				f.list("d").mustEqual(t, listHost(t, source))
+				f.wantIdle(func() (ImportResult, error) { return run(f, source) })
+			}
+		})
+	}
+}
+
+func TestChangedAttributesNeedNoCopy(t *testing.T) {
+	f, source := newFixture(t), newTree(t, "echo 1 >a; echo 2 >gone")
+	f.ok(f.tryDir(source, ""))
+	shell(t, source, "chmod 400 a; rm gone", nil)
+	if result := f.ok(f.tryDir(source, "")); result != (ImportResult{Imported: 1}) || f.attr("a").Mode&0o777 != 0o400 {
+		t.Errorf("%+v, mode %o", result, f.attr("a").Mode)
+	}
+	f.wantNames("/", ". a gone")
+}
+
+func TestFileThatChangesIsCopiedAgain(t *testing.T) {
+	f, source := newFixture(t), newTree(t, "seq 400000 >log; touch -d 2020-01-01 log")
+	f.opts.Progress = func(r ImportResult) {
+		if r.Bytes == chunkSize {
+			// The worst case: neither size nor mtime gives the change away.
+			cmd := exec.Command("sh", "-ec", "printf X 1<>log; touch -d 2020-01-01 log")
+			cmd.Dir = source
+			if err := cmd.Run(); err != nil {
+				t.Error(err)
+			}
+		}
+	}
+	f.ok(f.tryDir(source, ""))
+	f.opts.Progress = nil
+	f.ok(f.tryDir(source, ""))
+	if got := f.read("log")[:2]; got != "X\n" || !slices.Equal(f.skipped, []string{"log"}) {
+		t.Errorf("the copy starts with %q; notices for %q", got, f.skipped)
+	}
+}
+
+func TestUnreadableSourceKeepsEarlierCopy(t *testing.T) {
+	if os.Geteuid() == 0 {
+		rerunUnprivileged(t)
+		return
+	}
+	f, source := newFixture(t), newTree(t, "mkdir closed blind; echo 1 | tee closed/a blind/b file gone")
+	f.ok(f.tryDir(source, ""))
+	shell(t, source, "echo 22 | tee file new; rm gone; chmod 0 closed file; chmod 400 blind", nil)
+	defer shell(t, source, "chmod 700 closed blind", nil)
+	f.opts.Delete = true
+	result, err := f.tryDir(source, "")
+	must(t, err)
+	f.wantProblems("closed", "blind/b", "file")
+	f.wantNames("/", ". blind blind/b closed closed/a file new")
+	if result.Failed != 3 || result.Deleted != 1 || f.read("file") != "1\n" {
+		t.Errorf("%+v, file holds %q", result, f.read("file"))
+	}
+}
+
+// rerunUnprivileged runs a test again as a user whom permissions stop.
+func rerunUnprivileged(t *testing.T) {
+	cmd := exec.Command("/proc/self/exe", "-test.run=^"+t.Name()+"$")
+	cmd.Dir, cmd.Env = "/", []string{"PATH=" + os.Getenv("PATH")}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+	if out, err := cmd.CombinedOutput(); errors.As(err, new(*exec.ExitError)) {
+		t.Fatalf("%v\n%s", err, out)
+	} else if err != nil {
+		t.Skipf("cannot run as another user: %v", err)
+	}
+}
+
+func TestPathsPastPathMax(t *testing.T) {
+	f, source := newFixture(t), t.TempDir()
+	deep := strings.Repeat(strings.Repeat("d", 250)+"/", 20)
+	root, err := os.OpenRoot(source)
+	must(t, err)
+	must(t, root.MkdirAll(deep, 0o755), root.WriteFile(deep+"file", []byte("deep"), 0o644), root.Symlink("file", deep+"link"), root.Close())
+	f.ok(f.tryDir(source, "a"))
+	f.ok(f.tryTar(f.export("a"), "b"))
+	if f.read("b/"+deep+"file") != "deep" || f.attr("b/"+deep+"link").Target != "file" {
+		t.Error("the deep files differ")
+	}
+}
+
+func TestExcludedAndReservedNames(t *testing.T) {
+	f, source := newFixture(t), newTree(t, "mkdir -p store .snapshots sub/.snapshots; touch store/x")
+	f.opts.Exclude = []string{filepath.Join(source, "store"), filepath.Join(source, "missing")}
+	_, err := f.tryDir(source, "/")
+	must(t, err)
+	f.wantProblems(".snapshots")
+	f.wantNames("/", ". sub sub/.snapshots")
+	if !slices.Equal(f.skipped, []string{"store"}) {
+		t.Errorf("skipped %q", f.skipped)
+	}
+}
+
+func TestBadDestinations(t *testing.T) {
+	f, source := newFixture(t), newTree(t, "touch file; ln -s .. up; ln -s /x absolute; ln -s .snapshots/s frozen")
+	f.ok(f.tryDir(source, ""))
+	_, err := f.v.CreateSnapshot("s")
+	must(t, err)
+	for _, dest := range []string{"..", "/../x", "a/../../x", ".snapshots", "/.snapshots/s/x", "file", "file/x", "up/x", "absolute", "frozen"} {
+		if _, err := f.tryDir(source, dest); err == nil {
+			t.Errorf("imported into %q", dest)
+		}
+	}
+	f.wantNames("/", ". absolute file frozen up")
+}
+
+func TestInterruptedImportResumes(t *testing.T) {
+	f, source := newFixture(t), newTree(t, "for d in a b c; do mkdir $d; (cd $d; seq 100 | split -l1); done")
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	dir, err := os.Open(source)
+	must(t, err)
+	first, err := ImportDir(ctx, f.v, dir, "", ImportOptions{Progress: func(r ImportResult) {
+		if r.Imported == 120 {
+			cancel()
+		}
+	}})
+	if must(t, dir.Close()); !errors.Is(err, context.Canceled) || first.Imported >= 300 {
+		t.Fatalf("%+v, %v", first, err)
+	}
+	if second := f.ok(f.tryDir(source, "")); second.Unchanged < first.Imported {
+		t.Errorf("%+v after %+v", second, first)
+	}
+	f.list("/").mustEqual(t, listHost(t, source))
+}
+
+func BenchmarkImportGoSource(b *testing.B) {
+	goroot, err := exec.Command("go", "env", "GOROOT").Output()
+	must(b, err)
+	source, err := os.Open(filepath.Join(strings.TrimSpace(string(goroot)), "src"))
+	must(b, err)
+	var files int64
+	for b.Loop() {
+		b.StopTimer()
+		v, err := volume.Open(b.TempDir(), volume.Options{Create: true})
+		must(b, err)
+		b.StartTimer()
+		result, err := ImportDir(b.Context(), v, source, "", ImportOptions{})
+		must(b, err, v.Close())
+		files += result.Imported
+		b.SetBytes(result.Bytes)
+	}
+	must(b, source.Close())
+	b.ReportMetric(float64(files)/b.Elapsed().Seconds(), "files/s")
+}
