@@ -38,8 +38,6 @@ func Export(ctx context.Context, v *volume.Volume, top volume.Attr, name string,
 	}
 	if err := x.export(name, top.ID); err != nil {
 		return err
-	} else if !x.started && x.failures == 0 && top.Type() != syscall.S_IFSOCK {
-		return fmt.Errorf("%s was deleted: %w", name, syscall.ENOENT)
 	}
 	if err := writeZeros(x.out, 2*tarBlockSize); err != nil {
 		return err
@@ -55,8 +53,7 @@ type exporter struct {
 	buffer []byte
 	linked map[volume.ID]*linkedFile
 
-	started                bool
-	files, bytes, failures int64
+	files, bytes int64
 }
 
 // linkedFile is in the archive, and has more names to come.
@@ -65,7 +62,13 @@ type linkedFile struct {
 	namesLeft uint32
 }
 
-var errShrank = errors.New("it shrank while it was read")
+var (
+	errShrank  = errors.New("it shrank while it was read")
+	errDeleted = errors.New("the file was deleted during the export")
+)
+
+// maxAttempts is how often to try a file that keeps changing.
+const maxAttempts = 3
 
 func (x *exporter) progress(files, bytes int64) {
 	x.files, x.bytes = x.files+files, x.bytes+bytes
@@ -83,7 +86,7 @@ func (x *exporter) unreadable(name string, id volume.ID, err error) error {
 	case errors.Is(err, syscall.ESTALE) && id.Frozen():
 		return fmt.Errorf("%s: its snapshot was deleted: %w", name, err)
 	}
-	if x.failures++; x.opts.Problem != nil {
+	if x.opts.Problem != nil {
 		x.opts.Problem(path.Clean(name), err)
 	}
 	return nil
@@ -96,12 +99,12 @@ func (x *exporter) export(name string, id volume.ID) error {
 	x.v.Hold(id)
 	defer x.v.Release(id, 1)
 	m, err := x.load(name, id)
-	for retries := 2; errors.Is(err, errShrank) && retries > 0; retries-- {
+	for attempts := 1; errors.Is(err, errShrank) && attempts < maxAttempts; attempts++ {
 		m, err = x.load(name, id)
 	}
 	switch {
 	case errors.Is(err, syscall.ESTALE) && !id.Frozen():
-		return nil // deleted since it was listed
+		return errDeleted
 	case err != nil:
 		return x.unreadable(name, id, err)
 	case m.fileType() == syscall.S_IFSOCK:
@@ -114,7 +117,6 @@ func (x *exporter) export(name string, id volume.ID) error {
 	if err != nil {
 		return x.unreadable(name, id, err)
 	}
-	x.started = true
 	if _, err := x.out.Write(start); err != nil {
 		return err
 	} else if err := x.writeData(id, m); err != nil {
@@ -151,11 +153,29 @@ func (x *exporter) exportEntries(name string, dir volume.ID) error {
 	}
 	slices.SortFunc(entries, func(a, b volume.Entry) int { return strings.Compare(a.Name, b.Name) })
 	for _, e := range entries {
-		if err := x.export(name+"/"+e.Name, e.ID); err != nil {
+		if err := x.exportEntry(name+"/"+e.Name, dir, e); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// exportEntry allows for the name's having been removed, or given to another
+// file, since it was listed.
+func (x *exporter) exportEntry(name string, dir volume.ID, e volume.Entry) error {
+	for range maxAttempts {
+		if err := x.export(name, e.ID); !errors.Is(err, errDeleted) {
+			return err
+		}
+		attr, err := x.v.Lookup(dir, e.Name)
+		if errors.Is(err, syscall.ENOENT) {
+			return nil
+		} else if err != nil {
+			return x.unreadable(name, dir, err)
+		}
+		e.ID = attr.ID
+	}
+	return x.unreadable(name, dir, errDeleted)
 }
 
 // load describes a file and makes sure that all of it can be read. Data of up

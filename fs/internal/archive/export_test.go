@@ -109,12 +109,15 @@ func TestExportOfAChangingTree(t *testing.T) {
 	f := newFixture(t)
 	large := f.create("large", syscall.S_IFREG, bytes.Repeat([]byte{1}, maxBuffered+chunkSize+1))
 	f.create("next", syscall.S_IFREG, []byte("next"))
+	f.create("removed", syscall.S_IFREG, nil)
 	var out bytes.Buffer
 	must(t, Export(t.Context(), f.v, f.attr("/"), "", &out, ExportOptions{
 		Problem: f.opts.Problem,
-		Progress: func(_, bytes int64) {
-			if bytes == chunkSize {
-				must(t, f.v.SetAttr(large, volume.Change{Size: new(int64(0))}))
+		Progress: func(files, bytes int64) {
+			if files == 1 && bytes == chunkSize {
+				must(t, f.v.SetAttr(large, volume.Change{Size: new(int64(0))}), f.v.Unlink(volume.Root, "removed"))
+				f.ok(f.tryTar(tarOf(t, "next=replaced"), ""))
+				must(t, f.v.Collect(t.Context(), func(_, _ int64) {}))
 			}
 		},
 	}))

@@ -66,7 +66,7 @@ func listNames(fd int, buffer []byte) (names []string, err error) {
 
 func metadataOf(st *unix.Stat_t) metadata {
 	m := metadata{
-		mode: st.Mode, uid: st.Uid, gid: st.Gid, links: uint32(st.Nlink), //nolint:unconvert // its width varies
+		mode: st.Mode, uid: st.Uid, gid: st.Gid, links: uint32(st.Nlink),
 		atime: time.Unix(st.Atim.Unix()), mtime: time.Unix(st.Mtim.Unix()),
 	}
 	if m.isRegular() {

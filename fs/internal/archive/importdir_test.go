@@ -179,6 +179,22 @@ func TestInterruptedImportResumes(t *testing.T) {
 	f.list("/").mustEqual(t, listHost(t, source))
 }
 
+func TestFullDiskEndsTheImport(t *testing.T) {
+	f := &fixture{T: t, store: t.TempDir(), opts: ImportOptions{Delete: true}}
+	if err := syscall.Mount("tmpfs", f.store, "tmpfs", 0, "size=32m"); err != nil {
+		t.Skipf("a small disk takes the right to mount: %v", err)
+	}
+	defer func() { must(t, syscall.Unmount(f.store, 0)) }()
+	f.open()
+	defer func() { must(t, f.v.Close()) }()
+	source := newTree(t, "echo earlier >file")
+	f.ok(f.tryDir(source, ""))
+	shell(t, source, "head -c 40M /dev/urandom >file", nil)
+	if result, err := f.tryDir(source, ""); !errors.Is(err, syscall.ENOSPC) || f.read("file") != "earlier\n" {
+		t.Errorf("%+v, %v", result, err)
+	}
+}
+
 func BenchmarkImportGoSource(b *testing.B) {
 	goroot, err := exec.Command("go", "env", "GOROOT").Output()
 	must(b, err)

@@ -114,7 +114,7 @@ func (e streamError) Error() string { return e.cause.Error() }
 func (u *unpacker) unpack(m *member) error {
 	names, err := splitMemberName(m.name)
 	if err != nil {
-		return err
+		return blameSource(err)
 	}
 	if len(names) == 0 {
 		if !m.isDir() {

@@ -152,8 +152,9 @@ func (m *metadata) sameAttributes(other *metadata) bool {
 		maps.EqualFunc(m.xattrs, other.xattrs, bytes.Equal)
 }
 
-// applyTo sets the attributes of a file that has the extended attributes old.
-func (m *metadata) applyTo(v *volume.Volume, id volume.ID, old xattrs) error {
+// applyTo sets the attributes of a file that has the extended attributes old,
+// and the size unless that is nil.
+func (m *metadata) applyTo(v *volume.Volume, id volume.ID, old xattrs, size *int64) error {
 	for name := range old {
 		if m.xattrs[name] == nil {
 			if err := v.SetXattr(id, volume.XattrChange{Name: name}); err != nil {
@@ -169,6 +170,6 @@ func (m *metadata) applyTo(v *volume.Volume, id volume.ID, old xattrs) error {
 		}
 	}
 	return v.SetAttr(id, volume.Change{
-		Mode: &m.mode, UID: &m.uid, GID: &m.gid, Atime: &m.atime, Mtime: &m.mtime, Ctime: new(time.Now()),
+		Mode: &m.mode, UID: &m.uid, GID: &m.gid, Size: size, Atime: &m.atime, Mtime: &m.mtime, Ctime: new(time.Now()),
 	})
 }

@@ -55,7 +55,7 @@ func (im *importer) reuse(old *volume.Attr, m *metadata) (done bool, err error) 
 	}
 	if changed {
 		defer im.v.AttrChanged(old.ID)
-		if err := m.applyTo(im.v, old.ID, have.xattrs); err != nil {
+		if err := m.applyTo(im.v, old.ID, have.xattrs, nil); err != nil {
 			return false, err
 		}
 	}
@@ -65,9 +65,8 @@ func (im *importer) reuse(old *volume.Attr, m *metadata) (done bool, err error) 
 
 // content is a regular file that is being filled.
 type content struct {
-	im  *importer
-	id  volume.ID
-	end int64
+	im *importer
+	id volume.ID
 }
 
 func (c *content) write(offset int64, data []byte) error {
@@ -77,7 +76,6 @@ func (c *content) write(offset int64, data []byte) error {
 	if err := c.im.v.Write(c.id, offset, data); err != nil {
 		return err
 	}
-	c.end = offset + int64(len(data))
 	c.im.count(&c.im.result.Bytes, int64(len(data)))
 	return nil
 }
@@ -89,16 +87,15 @@ func (im *importer) build(dir volume.ID, m *metadata, fill func(*content) error)
 	if err != nil {
 		return 0, err
 	}
-	c := content{im: im, id: attr.ID}
+	var size *int64
 	inherited, err := describe(im.v, &attr)
 	if err == nil && m.isRegular() {
-		err = fill(&c)
-	}
-	if err == nil && c.end < m.size {
-		err = im.v.SetAttr(attr.ID, volume.Change{Size: &m.size})
+		// Setting the size makes a hole at the end. Otherwise it stores the last
+		// block together with the attributes, which saves a transaction.
+		err, size = fill(&content{im, attr.ID}), &m.size
 	}
 	if err == nil {
-		err = m.applyTo(im.v, attr.ID, inherited.xattrs)
+		err = m.applyTo(im.v, attr.ID, inherited.xattrs, size)
 	}
 	if err != nil {
 		im.v.Release(attr.ID, 1)
@@ -158,7 +155,7 @@ func (im *importer) finishDir(id volume.ID, m *metadata) (changed bool, err erro
 		return false, err
 	}
 	defer im.v.AttrChanged(id)
-	return true, m.applyTo(im.v, id, have.xattrs)
+	return true, m.applyTo(im.v, id, have.xattrs, nil)
 }
 
 // deleteUnless removes the entries of a directory that wanted turns down.

@@ -16,11 +16,16 @@ import (
 
 var errDotDot = errors.New(`a name in an archive may not contain ".."`)
 
+// maxDepth keeps one small member from making a tree too deep to walk.
+const maxDepth = 4096
+
 // splitMemberName returns the elements of a name, taken as relative.
 func splitMemberName(name string) ([]string, error) {
 	names := slices.DeleteFunc(strings.Split(name, "/"), func(s string) bool { return s == "" || s == "." })
 	if slices.Contains(names, "..") {
-		return nil, blameSource(errDotDot)
+		return nil, errDotDot
+	} else if len(names) > maxDepth {
+		return nil, syscall.ENAMETOOLONG
 	}
 	return names, nil
 }
@@ -93,7 +98,7 @@ func (u *unpacker) findLinkTarget(target string) (volume.ID, error) {
 	}
 	names, err := splitMemberName(target)
 	if err != nil {
-		return refuse(errDotDot)
+		return refuse(err)
 	}
 	id, isDir := u.top, true
 	for _, name := range names {
