@@ -126,7 +126,7 @@ func (s *Store) checkpoint() error {
 		return err
 	}
 	defer s.measureMetadata()
-	return s.journal.WriteCheckpoint(seq, view.Flushed())
+	return s.failOnSync(s.journal.WriteCheckpoint(seq, view.Flushed()))
 }
 
 // rebuildIndex replaces what badger holds by what the journal says.

@@ -110,7 +110,7 @@ func Open(path string, opts Options) (*Store, error) {
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
-	s.indexDir = s.dir.Sub("index")
+	s.indexDir = disk.Dir{Path: s.dir.Join("index")}
 	s.segments = segment.NewReader(s.segmentDir())
 	s.space = &space{dir: s.dir}
 	if err := s.open(opts); err != nil {
@@ -203,6 +203,14 @@ func (s *Store) fail(cause error) error {
 		s.log.Error("the store takes no more changes until it is opened again", "error", cause)
 	}
 	return *s.failure.Load()
+}
+
+// failOnSync is fail for the error of a sync, and passes any other through.
+func (s *Store) failOnSync(err error) error {
+	if errors.Is(err, disk.ErrSyncFailed) {
+		return s.fail(err)
+	}
+	return err
 }
 
 func signal(c chan<- struct{}) {

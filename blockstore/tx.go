@@ -144,7 +144,7 @@ func (tx *Tx) commit() error {
 		s.staging = tx.records
 		err := s.space.retryWithReserve(tx.reserveToKeep(), func() error { return s.writer.Append(tx.records) })
 		if err != nil {
-			return err
+			return s.failOnSync(err)
 		}
 	}
 	if tx.counters.total.garbage() > s.counters.total.garbage() {

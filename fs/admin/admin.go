@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -43,13 +44,21 @@ type job struct {
 	volume     *volume.Volume // nil for an operation on an unmounted store alone
 	store      *blockstore.Store
 	storePath  string
-	mountpoint string   // empty if the volume is not mounted
+	mountpoint string // empty if the volume is not mounted
+	server     *fusefs.Server
 	file       *os.File // from the caller, or nil
 
 	watchMu  sync.Mutex
 	watcher  Watcher
 	latestMu sync.Mutex
 	latest   Progress
+}
+
+// awaitKernel returns when the volume has all that was written to its mount.
+func (j *job) awaitKernel() {
+	if j.server != nil {
+		j.server.WriteBack()
+	}
 }
 
 // progress never waits for the watcher, since the work may hold locks.

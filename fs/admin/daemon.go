@@ -73,7 +73,8 @@ func (d *daemon) answer(conn *control.Conn) error {
 	defer context.AfterFunc(d.jobCtx, func() { _ = conn.SetDeadline(time.Now().Add(answerPatience)) })()
 	file, err := conn.ReadGreeting()
 	j := &job{
-		ctx: d.jobCtx, volume: d.volume, store: d.volume.Store(), storePath: d.store, mountpoint: d.mountpoint, file: file,
+		ctx: d.jobCtx, volume: d.volume, store: d.volume.Store(), storePath: d.store, mountpoint: d.mountpoint,
+		server: d.server, file: file,
 	}
 	defer j.closeFile()
 	var name string
@@ -93,7 +94,6 @@ func (d *daemon) answer(conn *control.Conn) error {
 		err = errors.New("the volume is being unmounted")
 	default:
 		defer d.jobs.Done()
-		d.server.WriteBack()
 		return handlers[name](j, conn)
 	}
 	return conn.Encode(doneEvent(err))

@@ -10,7 +10,10 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
 )
 
-var syncOperation = define("sync", func(j *job, _ nothing) (nothing, error) { return false, j.volume.Sync() })
+var syncOperation = define("sync", func(j *job, _ nothing) (nothing, error) {
+	j.awaitKernel()
+	return false, j.volume.Sync()
+})
 
 // Sync makes everything that was written to a mounted volume durable.
 func Sync(ctx context.Context, mountpoint string) error {

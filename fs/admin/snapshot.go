@@ -32,6 +32,7 @@ func describeSnapshot(s catalog.Snapshot) Snapshot {
 
 var (
 	createSnapshotOperation = define("snapshot create", func(j *job, name string) (Snapshot, error) {
+		j.awaitKernel()
 		s, err := j.volume.CreateSnapshot(name)
 		return describeSnapshot(s), err
 	})

@@ -152,6 +152,9 @@ var exportOperation = define("export", func(j *job, in exportInput) (incomplete 
 		}
 		name = path.Join(catalog.SnapshotsDir, in.Snapshot, path.Join("/", name))
 	}
+	if in.Snapshot == "" {
+		j.awaitKernel()
+	}
 	top, err := j.volume.Resolve(name, true)
 	if err != nil {
 		return false, fmt.Errorf("%s in the volume: %w", in.Path, err)

@@ -16,7 +16,7 @@ const SpareSuffix = ".new"
 const drainPatience = 2 * time.Second
 
 func (ix *Index) spareDir() disk.Dir {
-	return disk.Dir{Path: ix.table.dir.Path + SpareSuffix, Fault: ix.table.dir.Fault}
+	return disk.Dir{Path: ix.table.dir.Path + SpareSuffix}
 }
 
 // Compact replaces the database by a copy without old versions and tombstones,

@@ -10,27 +10,26 @@ import (
 // SnapshotsDir is the name in the root directory that leads to the snapshots.
 const SnapshotsDir = ".snapshots"
 
-// Paths names inodes, as well as it can, for a message: each by its paths from
-// the tree's root, or by its number if none is found. Only if exhaustive does
-// it search the whole tree for names that the inode's Parent does not hold.
-func (t *Tree) Paths(inos []Ino, exhaustive bool) map[Ino][]string {
-	finder := pathFinder{tree: t, dirs: map[Ino]string{Root: "/"}, found: map[Ino][]string{}}
-	parents, links := map[Ino]bool{}, 0
+// Paths names inodes, as well as it can, for a message: each by a path from the
+// tree's root, or with everyLink by all of them, or by its number if it has none.
+// A name that is not in the inode's Parent takes a search of the whole tree.
+func (t *Tree) Paths(inos []Ino, everyLink bool) map[Ino][]string {
+	finder := pathFinder{tree: t, dirs: map[Ino]string{Root: "/"}, found: map[Ino][]string{}, missing: map[Ino]uint32{}}
+	parents := map[Ino]bool{}
 	for _, ino := range inos {
 		finder.found[ino] = nil
-		if n, err := t.Inode(ino); err == nil && n.Links > 0 && ino != Root {
-			parents[n.Parent] = true
-			if links++; !n.IsDir() {
-				links += int(n.Links) - 1
+		if n, err := t.Inode(ino); err == nil && n.Links > 0 && !n.IsDir() {
+			if parents[n.Parent], finder.missing[ino] = true, 1; everyLink {
+				finder.missing[ino] = n.Links
 			}
 		}
 	}
 	for _, dir := range slices.Sorted(maps.Keys(parents)) {
-		links -= finder.search(dir)
+		finder.search(dir)
 	}
-	for dir := Root; exhaustive && links > 0 && dir != 0; dir, _ = t.NextIno(dir) {
+	for dir := Root; len(finder.missing) > 0 && dir != 0; dir, _ = t.NextIno(dir) {
 		if !parents[dir] {
-			links -= finder.search(dir)
+			finder.search(dir)
 		}
 	}
 	for ino, paths := range finder.found {
@@ -42,21 +41,23 @@ func (t *Tree) Paths(inos []Ino, exhaustive bool) map[Ino][]string {
 }
 
 type pathFinder struct {
-	tree  *Tree
-	dirs  map[Ino]string
-	found map[Ino][]string
+	tree    *Tree
+	dirs    map[Ino]string
+	found   map[Ino][]string
+	missing map[Ino]uint32 // how many more names each inode needs
 }
 
-// search returns the number of wanted names in dir. What it cannot read stays nameless.
-func (f *pathFinder) search(dir Ino) (names int) {
+// search leaves nameless what it cannot read.
+func (f *pathFinder) search(dir Ino) {
 	_ = f.tree.Entries(dir, 0, func(e Entry) bool {
-		if paths, wanted := f.found[e.Ino]; wanted {
-			f.found[e.Ino] = append(paths, path.Join(f.dirPath(dir), e.Name))
-			names++
+		if f.missing[e.Ino] > 0 {
+			f.found[e.Ino] = append(f.found[e.Ino], path.Join(f.dirPath(dir), e.Name))
+			if f.missing[e.Ino]--; f.missing[e.Ino] == 0 {
+				delete(f.missing, e.Ino)
+			}
 		}
-		return true
+		return len(f.missing) > 0
 	})
-	return names
 }
 
 func (f *pathFinder) dirPath(dir Ino) string {

@@ -78,7 +78,6 @@ func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Create
 	defer a.time("create").stop()
 	attr, err := a.v.CreateUnlinked(node(&in.InHeader), newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	if err == nil {
-		attr.Links = 1 // the kernel takes this one off
 		a.openNew(&attr, out)
 		a.v.Release(attr.ID, 1)
 	}
@@ -94,7 +93,11 @@ func (a *adapter) openNew(attr *volume.Attr, out *fuse.CreateOut) {
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	defer a.time("read").stop()
 	n, err := a.v.Read(node(&in.InHeader), int64(in.Offset), buf[:min(len(buf), int(in.Size))])
-	return fuse.ReadResultData(buf[:n]), a.status(err)
+	if err != nil {
+		// With any result, go-fuse would drop the error, and the kernel read zeros.
+		return nil, a.status(err)
+	}
+	return fuse.ReadResultData(buf[:n]), fuse.OK
 }
 
 func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {

@@ -71,7 +71,7 @@ type Server struct{ adapter *adapter }
 func (s *Server) Serve() { s.adapter.server.Serve() }
 
 // WriteBack returns when the kernel has handed over the data that it holds
-// dirty. syncfs(2) starts that, but does not wait for a FUSE filesystem.
+// dirty. syncfs(2) is faster, but some kernels do not let it wait for FUSE.
 func (s *Server) WriteBack() {
 	s.adapter.mu.Lock()
 	ids := slices.Collect(maps.Keys(s.adapter.writers))

@@ -61,7 +61,7 @@ func (v *Volume) pathOf(id ID) string {
 	name := fmt.Sprintf("(inode %d)", id)
 	// Failing that, the number has to do.
 	_ = v.read(id, func(tree *catalog.Tree) error {
-		name = tree.Paths([]catalog.Ino{id.ino()}, true)[id.ino()][0]
+		name = tree.Paths([]catalog.Ino{id.ino()}, false)[id.ino()][0]
 		all, err := tree.Snapshots()
 		for _, snapshot := range catalog.Seeing(all, id.snapshot(), id.snapshot()+1) {
 			name = path.Join("/", catalog.SnapshotsDir, snapshot.Name, name)

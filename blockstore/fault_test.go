@@ -1,0 +1,117 @@
+package blockstore
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+)
+
+// faultyRun is a short workload that goes on after errors. It returns each
+// state that it committed, and the first one that a crash may still leave.
+func faultyRun(t *testing.T, s *Store, syncFailed *atomic.Bool) (states []model, durable int) {
+	m := model{}
+	states = []model{{}}
+	for step := range 24 {
+		failedBefore := syncFailed.Load()
+		var err error
+		switch {
+		case step == 15:
+			err = s.Collect(context.Background(), nil)
+		case step%4 == 3:
+			err = s.Sync()
+		default:
+			if m.set(s, keyName(step%5), step%9-1) == nil {
+				states = append(states, maps.Clone(m))
+			}
+			continue
+		}
+		if err == nil && failedBefore {
+			t.Fatalf("step %d reported durability after a failed sync", step)
+		} else if err == nil {
+			durable = len(states) - 1
+		}
+	}
+	m.expectIn(t, s)
+	return states, durable
+}
+
+func TestEveryDiskOperationMayFail(t *testing.T) {
+	for name, fault := range map[string]struct {
+		errno   syscall.Errno
+		lasting bool
+	}{"one EIO": {syscall.EIO, false}, "one ENOSPC": {syscall.ENOSPC, false}, "a dead disk": {syscall.EIO, true}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			for nth, reached := int64(1), true; reached; nth++ {
+				var ops atomic.Int64
+				var syncFailed atomic.Bool
+				dir := t.TempDir()
+				s, err := Open(dir, Options{Create: true, fault: func(op disk.Op, _ string) error {
+					if n := ops.Add(1); n != nth && (n < nth || !fault.lasting) {
+						return nil
+					}
+					syncFailed.CompareAndSwap(false, op == disk.OpSync)
+					return fault.errno
+				}})
+				states, durable, dirs := []model{{}}, 0, []string{dir}
+				if err == nil {
+					states, durable = faultyRun(t, s, &syncFailed)
+					dirs = append(dirs, crashCopy(t, s))
+					if err = s.Close(); err != nil && !errors.Is(err, syscall.EIO) && !errors.Is(err, fault.errno) {
+						t.Fatalf("operation %d: Close: %v", nth, err)
+					}
+				}
+				for i, dir := range dirs {
+					oldest := durable
+					if i == 0 && err == nil {
+						oldest = len(states) - 1
+					}
+					s := mustOpen(t, dir, Options{})
+					found, err := dump(t, s)
+					must(t, err)
+					if !slices.ContainsFunc(states[oldest:], func(m model) bool { return maps.Equal(m, found) }) {
+						t.Fatalf("operation %d: the store holds %v, not one of %v", nth, found, states[oldest:])
+					}
+					closeClean(t, s)
+				}
+				if reached = ops.Load() >= nth; !reached && nth < 40 {
+					t.Fatalf("the workload has only %d disk operations", nth)
+				}
+			}
+		})
+	}
+}
+
+func TestSyncSucceedsOnceThereIsRoom(t *testing.T) {
+	var full atomic.Bool
+	dir, m := t.TempDir(), model{}
+	s := mustOpen(t, dir, Options{fault: func(op disk.Op, _ string) error {
+		if full.Load() && op == disk.OpWrite {
+			return syscall.ENOSPC
+		}
+		return nil
+	}})
+	must(t, m.set(s, "a", 1))
+	must(t, m.set(s, "b", 2))
+	full.Store(true)
+	must(t, m.set(s, "a", -1))
+	if err := m.set(s, "c", 3); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("a write to a full disk: %v", err)
+	}
+	if err := s.Sync(); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("a sync on a full disk: %v", err)
+	}
+	full.Store(false)
+	must(t, m.set(s, "d", 4))
+	must(t, s.Sync())
+	crashed := mustOpen(t, crashCopy(t, s), Options{})
+	m.expectIn(t, crashed)
+	closeClean(t, crashed)
+	closeClean(t, s)
+}

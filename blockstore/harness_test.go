@@ -1,0 +1,224 @@
+package blockstore
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/rdcfs/rdcfs/codec"
+)
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func mustOpen(t testing.TB, dir string, opts Options) *Store {
+	t.Helper()
+	opts.Create = true
+	s, err := Open(dir, opts)
+	must(t, err)
+	return s
+}
+
+// content returns a block that shrinks to about half.
+func content(seed int) []byte {
+	random := rand.New(rand.NewPCG(uint64(seed), 1))
+	block := make([]byte, 100+random.IntN(codec.BlockSize-99))
+	for i := range block {
+		if block[i] = 'x'; i%64 < 32 {
+			block[i] = byte(random.Uint32())
+		}
+	}
+	return block
+}
+
+// model is what a store should hold: each key refers to the block content(seed).
+type model map[string]int
+
+func keyName(n int) string { return fmt.Sprintf("key%06d", n) }
+
+func blockUnder(v *View, key string) (id BlockID, err error) {
+	value, err := v.Get(key)
+	if err == nil {
+		err = parseNumbers(value, (*uint64)(&id))
+	}
+	return id, err
+}
+
+// set points key at content(seed), or with a negative seed deletes it.
+func set(s *Store, key string, seed int) error {
+	var p Prepared
+	defer p.Discard()
+	if seed >= 0 {
+		if err := s.Prepare(&p, content(seed), codec.RDC); err != nil {
+			return err
+		}
+	}
+	return s.Update(func(tx *Tx) error {
+		old, err := blockUnder(&tx.View, key)
+		if err != nil {
+			return err
+		}
+		if tx.Delete(key); seed >= 0 {
+			id, _, err := tx.PutBlock(&p)
+			if err != nil {
+				return err
+			}
+			tx.Put(key, encodeNumbers(uint64(id), uint64(seed)))
+		}
+		if old != 0 {
+			return tx.ReleaseBlock(old)
+		}
+		return nil
+	})
+}
+
+func (m model) set(s *Store, key string, seed int) error {
+	err := set(s, key, seed)
+	if err == nil && seed < 0 {
+		delete(m, key)
+	} else if err == nil {
+		m[key] = seed
+	}
+	return err
+}
+
+// dump reads the whole store, and fails the test on wrong bytes.
+func dump(t testing.TB, s *Store) (model, error) {
+	t.Helper()
+	found := model{}
+	return found, s.View(func(v *View) error {
+		c := v.Range("", "")
+		for c.Next() {
+			var id, seed uint64
+			must(t, parseNumbers(c.Value(), &id, &seed))
+			block := make([]byte, codec.BlockSize)
+			n, err := v.ReadBlock(block, BlockID(id))
+			if err != nil {
+				return err
+			}
+			if !bytes.Equal(block[:n], content(int(seed))) {
+				t.Fatalf("%s reads wrong bytes", c.Key())
+			}
+			found[c.Key()] = int(seed)
+		}
+		return c.Err()
+	})
+}
+
+func (m model) expectIn(t testing.TB, s *Store) {
+	t.Helper()
+	found, err := dump(t, s)
+	must(t, err)
+	if !maps.Equal(found, m) {
+		t.Fatalf("the store has %d keys that differ from the %d expected", len(found), len(m))
+	}
+}
+
+func check(t testing.TB, s *Store, repair bool) (found []Finding, damaged []BlockID) {
+	t.Helper()
+	found, err := s.CheckFiles(repair)
+	must(t, err)
+	must(t, s.View(func(v *View) error {
+		more, err := v.CheckBlocks(context.Background(), BlockCheck{
+			Repair:  repair,
+			Damaged: func(id BlockID) { damaged = append(damaged, id) },
+			References: func(count func(BlockID)) error {
+				c := v.Range("", "")
+				for c.Next() {
+					var id uint64
+					must(t, parseNumbers(c.Value(), &id))
+					count(BlockID(id))
+				}
+				return c.Err()
+			},
+		})
+		found = append(found, more...)
+		return err
+	}))
+	return found, damaged
+}
+
+func closeClean(t testing.TB, s *Store) {
+	t.Helper()
+	if found, damaged := check(t, s, false); len(found)+len(damaged) > 0 {
+		t.Fatalf("the check found %v and the damaged blocks %v", found, damaged)
+	}
+	must(t, s.Close())
+}
+
+// crashCopy returns a copy of a store as a killed process would leave it.
+func crashCopy(t testing.TB, s *Store) string {
+	t.Helper()
+	s.collectMu.Lock()
+	defer s.collectMu.Unlock()
+	s.checkpointMu.Lock()
+	defer s.checkpointMu.Unlock()
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+	return copyStore(t, s.dir.Path)
+}
+
+func copyStore(t testing.TB, from string) string {
+	t.Helper()
+	to := t.TempDir()
+	for _, name := range storeFiles(t, from) {
+		data, err := os.ReadFile(filepath.Join(from, name))
+		if os.IsNotExist(err) {
+			continue // badger has removed it meanwhile
+		}
+		must(t, err)
+		must(t, os.MkdirAll(filepath.Dir(filepath.Join(to, name)), 0o700))
+		must(t, os.WriteFile(filepath.Join(to, name), data, 0o600))
+	}
+	return to
+}
+
+// storeFiles lists all but the reserve, which holds nothing.
+func storeFiles(t testing.TB, dir string) (names []string) {
+	t.Helper()
+	for _, pattern := range []string{"format*", creatingName, repairingName, "*/*"} {
+		paths, err := filepath.Glob(filepath.Join(dir, pattern))
+		must(t, err)
+		for _, path := range paths {
+			names = append(names, path[len(dir)+1:])
+		}
+	}
+	return names
+}
+
+func flipBit(t testing.TB, path string, at func(size int64) int64) {
+	t.Helper()
+	file, err := os.OpenFile(path, os.O_RDWR, 0)
+	must(t, err)
+	info, err := file.Stat()
+	must(t, err)
+	b := make([]byte, 1)
+	_, err = file.ReadAt(b, at(info.Size()))
+	must(t, err)
+	b[0] ^= 0x10
+	_, err = file.WriteAt(b, at(info.Size()))
+	must(t, err)
+	must(t, file.Close())
+}
+
+func middle(size int64) int64 { return size / 2 }
+
+func onlyFile(t testing.TB, dir, pattern string) string {
+	t.Helper()
+	paths, err := filepath.Glob(filepath.Join(dir, pattern))
+	if err != nil || len(paths) != 1 {
+		t.Fatalf("%s matches %v: %v", pattern, paths, err)
+	}
+	return paths[0]
+}

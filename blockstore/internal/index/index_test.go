@@ -1,0 +1,104 @@
+package index
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func expectRange(t *testing.T, ix *Index, model map[string][]byte, start, end string) {
+	t.Helper()
+	view := ix.View()
+	defer view.Release()
+	c := view.Range(start, end)
+	for _, key := range slices.Sorted(maps.Keys(model)) {
+		if key < start || key >= end {
+			continue
+		}
+		value, err := view.Get(key)
+		if !c.Next() || c.Key() != key || !bytes.Equal(c.Value(), model[key]) || err != nil || !bytes.Equal(value, model[key]) {
+			t.Fatalf("at %.10s, the cursor has %.10s: %v, %v", key, c.Key(), c.Err(), err)
+		}
+	}
+	if c.Next() || c.Err() != nil {
+		t.Fatalf("the cursor goes on to %.10s: %v", c.Key(), c.Err())
+	}
+}
+
+// Long keys make a tree of several levels, which then grows, empties and grows again.
+func TestTreeMatchesAMap(t *testing.T) {
+	dir := disk.Dir{Path: filepath.Join(t.TempDir(), "index")}
+	ix, model, random := New(dir, 1), map[string][]byte{}, rand.New(rand.NewPCG(3, 4))
+	key := func(n int) string { return fmt.Sprintf("k%05d%0300d", n, 0) }
+	change := func(round int) {
+		first, count, deleting := random.IntN(4000), random.IntN(1500), round%3 == 2
+		if round == 11 {
+			first, count = 0, 6000
+		}
+		for n := first; n < first+count; n++ {
+			e := entry.Entry{Key: key(n)}
+			if !deleting {
+				e = entry.Entry{Key: key(random.IntN(5000)), Value: bytes.Repeat([]byte{byte(round)}, random.IntN(40))}
+			}
+			if model[e.Key] = e.Value; deleting {
+				delete(model, e.Key)
+			}
+			ix.Apply([]entry.Entry{e})
+		}
+	}
+	var height uint8
+	for round := range 24 {
+		change(round)
+		ix.Freeze(uint64(round))
+		if round%4 == 0 {
+			change(round + 1)
+			expectRange(t, ix, model, "k", "l")
+		}
+		must(t, ix.Flush())
+		if round%4 == 3 {
+			must(t, ix.Compact())
+			must(t, ix.Close())
+			var err error
+			ix, err = Open(dir, 1)
+			must(t, err)
+		}
+		height = max(height, ix.tree.root.level+1)
+		expectRange(t, ix, model, "k", "l")
+		expectRange(t, ix, model, key(random.IntN(2500)), key(2500+random.IntN(2500)))
+	}
+	if height < 3 {
+		t.Errorf("the tree reached only %d levels", height)
+	}
+	must(t, ix.Close())
+}
+
+func FuzzPage(f *testing.F) {
+	f.Add(uint8(0), entry.Append(nil, []entry.Entry{{Key: "a", Value: []byte("1")}, {Key: "b", Value: []byte{}}}))
+	f.Add(uint8(1), entry.Append(nil, []entry.Entry{{Key: "a", Value: make([]byte, 16)}}))
+	f.Add(uint8(0), tree{root: pageRef{firstKey: "a"}}.encode(1))
+	f.Fuzz(func(t *testing.T, level uint8, data []byte) {
+		if root, err := parseTree(1, data); err == nil && !bytes.Equal(root.encode(1), data) {
+			t.Errorf("%x parses as %+v", data, root)
+		}
+		p, err := parsePage(level, data)
+		for i := 0; err == nil && i < len(p.slots); i++ {
+			if p.seek(p.key(i)) != i || level > 0 && !p.child(i).exists() {
+				t.Errorf("entry %d of %x cannot be found", i, data)
+			}
+		}
+	})
+}

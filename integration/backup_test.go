@@ -1,0 +1,96 @@
+package integration
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// changeSomeFiles is a day's work on a tree.
+func changeSomeFiles(t *testing.T, root string, night int, random *rand.Rand) {
+	files := value(filepath.Glob(root + "/*/*.go"))
+	for i := range 12 {
+		file := files[random.IntN(len(files))]
+		data, err := os.ReadFile(file)
+		if os.IsNotExist(err) {
+			continue
+		}
+		fresh := fmt.Sprintf("%s/new%d-%d.go", filepath.Dir(files[random.IntN(len(files))]), night, i)
+		switch i % 6 {
+		case 0:
+			err = os.Remove(file)
+		case 1:
+			err = os.Rename(file, fresh)
+		case 2:
+			err = os.Link(file, fresh)
+		case 3:
+			err = os.WriteFile(fresh, text(random.Uint64(), random.IntN(200000)), 0o600)
+		case 4:
+			err = os.Chmod(file, 0o640)
+		default:
+			err = os.WriteFile(file, slices.Insert(data, len(data)/2, fmt.Appendf(nil, "// night %d\n", night)...), 0)
+		}
+		must(t, err)
+	}
+}
+
+func TestThirtyNightsOfBackups(t *testing.T) {
+	long(t)
+	t.Parallel()
+	needTools(t, "rsync")
+	v, random := mounted(t), rand.New(rand.NewPCG(*seed, 3))
+	v.sh(fmt.Sprintf("cp -r --no-preserve=mode %q home", goSource(t)+"/net"))
+	nights := map[string]listing{}
+	for night := range 30 {
+		changeSomeFiles(t, v.dir+"/home", night, random)
+		name := fmt.Sprintf("night%02d", night)
+		v.sh("rsync -aH --modify-window=-1 --delete home/ mnt/home/; rdcfs snapshot create mnt " + name)
+		nights[name] = list(t, v.dir+"/home", withMtimes)
+		if night%10 == 9 {
+			v.sh("rdcfs snapshot prune --keep-last 12 --keep-monthly 99 mnt; rdcfs gc mnt")
+			v.remount()
+		}
+	}
+	var kept []struct{ Name string }
+	must(t, json.Unmarshal([]byte(v.sh("rdcfs snapshot list --json mnt")), &kept))
+	// A month may end during the test, and keep one more.
+	if names := slices.Sorted(maps.Keys(nights)); len(kept) < 13 || len(kept) > 14 || kept[0].Name != names[0] || kept[len(kept)-12].Name != names[18] {
+		t.Errorf("pruning kept %v", kept)
+	}
+	for _, snapshot := range kept {
+		nights[snapshot.Name].expectAt(t, v.path(".snapshots/"+snapshot.Name+"/home"), withMtimes)
+	}
+	if u := v.usage(""); v.storeSize() > u.Logical {
+		t.Errorf("%d snapshots take %d bytes, and one plain copy %d", len(kept), v.storeSize(), u.Logical)
+	}
+}
+
+// shellBlocks returns the sh code blocks of a document, as one script.
+func shellBlocks(t *testing.T, document string) string {
+	var script strings.Builder
+	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllSubmatch(value(os.ReadFile(document)), -1) {
+		script.Write(block[1])
+	}
+	if script.Len() == 0 {
+		t.Fatal(document + " has no commands")
+	}
+	return script.String()
+}
+
+func TestBackupGuide(t *testing.T) {
+	t.Parallel()
+	needFUSE(t)
+	needTools(t, "rsync")
+	v := newVolume(t)
+	v.store, v.mnt = v.dir+"/srv/backup.store", v.dir+"/srv/backup"
+	v.sh("mkdir -p home/ann etc; echo precious > home/ann/thesis.tex; echo config > etc/hostname")
+	v.sh(regexp.MustCompile(`([ "])/`).ReplaceAllString(shellBlocks(t, "../docs/backup.md"), "${1}"+v.dir+"/"))
+	v.try("cat thesis.tex recovered/thesis.tex; rdcfs export srv/backup.store etc | tar -xO").expect(t, 0, "precious\nprecious\nconfig\n")
+}

@@ -1,0 +1,135 @@
+package integration
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+var (
+	kills     = flag.Int("kills", 12, "times to kill the daemon")
+	powerCuts = flag.Int("power-cuts", 5, "times to cut the power")
+)
+
+// recoverFromCrash mounts again, sometimes after more kills during the recovery itself.
+func (w *workload) recoverFromCrash() {
+	v := w.v
+	for w.random.IntN(4) == 0 {
+		v.start()
+		time.Sleep(time.Duration(w.random.IntN(60)) * time.Millisecond)
+		exited := v.exited
+		v.kill()
+		<-exited
+	}
+	v.mount()
+	w.verify()
+	v.rdcfs("fsck", "mnt").expect(v.t, 0, "clean")
+	if w.random.IntN(5) == 0 {
+		v.remount()
+	}
+}
+
+func TestKillsLoseNothingThatWasSynced(t *testing.T) {
+	t.Parallel()
+	w := newWorkload(mounted(t))
+	for i := 0; i < *kills && !t.Failed(); i++ {
+		w.runUntil(w.v.kill)
+		w.recoverFromCrash()
+	}
+	t.Logf("%d kills in %d steps", *kills, w.steps.Load())
+}
+
+// cutPower stops the daemon and its disk where they are, and copies the image.
+// What the disk's filesystem held only in memory is not in the copy.
+func (d *disk) cutPower() {
+	const shutDown, withoutFlushing = 0x8004587d, 2 // EXT4_IOC_SHUTDOWN, EXT4_GOING_FLAGS_NOLOGFLUSH
+	v := d.v
+	must(v.t, v.daemon.Process.Signal(syscall.SIGSTOP))
+	eventually(v.t, "the daemon has stopped", func() bool {
+		for _, path := range value(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stat", v.daemon.Process.Pid))) {
+			if stat, _ := os.ReadFile(path); strings.Contains(string(stat), ") R ") || strings.Contains(string(stat), ") S ") {
+				return false
+			}
+		}
+		return true
+	})
+	must(v.t, withFile(v.dir+"/disk", os.O_RDONLY, func(dir *os.File) error {
+		return unix.IoctlSetPointerInt(int(dir.Fd()), shutDown, withoutFlushing)
+	}))
+	v.sh("cp --sparse=always image copy")
+	v.kill()
+	must(v.t, unix.Unmount(v.mnt, unix.MNT_FORCE|unix.MNT_DETACH))
+}
+
+func TestPowerCutsLoseNothingThatWasSynced(t *testing.T) {
+	t.Parallel()
+	v, d := onDisk(t, 256*miB)
+	v.mount()
+	w := newWorkload(v)
+	for i := 0; i < *powerCuts && !t.Failed(); i++ {
+		w.runUntil(d.cutPower)
+		must(t, unix.Unmount(v.dir+"/disk", unix.MNT_DETACH))
+		v.sh("mv copy image")
+		d.mount()
+		w.recoverFromCrash()
+	}
+	t.Logf("%d power cuts in %d steps", *powerCuts, w.steps.Load())
+}
+
+func TestUnsyncedWritesBecomeDurableByThemselves(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.write("file", []byte("small"))
+	eventually(t, "a copy of the store has the file", func() bool {
+		return strings.Contains(v.try("rm -rf copy; cp -r store copy; rdcfs export copy | tar -xO").stdout, "small")
+	})
+}
+
+func TestInterruptedDeletingAndRestoringResume(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	// Sharing makes a file of many slots quickly.
+	v.write("many", text(1, miB))
+	must(t, withFile(v.path("many"), os.O_RDWR, func(file *os.File) (err error) {
+		for size := int64(miB); size < 1024*miB && err == nil; size *= 2 {
+			_, err = unix.CopyFileRange(int(file.Fd()), new(int64(0)), int(file.Fd()), new(size), int(size), 0)
+		}
+		return err
+	}))
+	v.sh("rdcfs snapshot create mnt whole; cp mnt/many mnt/doomed; rdcfs sync mnt")
+	journal := func() string { return v.sh("od -An -tu8 -N8 store/journal/head") }
+	before := journal()
+	done := make(chan outcome)
+	go func() { done <- v.try("rm mnt/doomed; truncate -s 5 mnt/many") }()
+	eventually(t, "the truncation has reached the journal", func() bool { return journal() != before })
+	v.kill()
+	<-done
+
+	v.mount()
+	if size := v.stat("many").Size; size != 5 && size != 1024*miB {
+		t.Fatalf("half a truncation left %d bytes", size)
+	}
+	v.sh("truncate -s 5 mnt/many; truncate -s 1G mnt/many")
+	if tail := value(readAt(v.path("many"), 1023*miB, miB)); firstDifference(tail, make([]byte, miB)) >= 0 {
+		t.Error("the old tail is back")
+	}
+	v.unmount()
+
+	before = journal()
+	restore := exec.Command(program, "snapshot", "restore", v.store, "whole")
+	must(t, restore.Start())
+	eventually(t, "the restore has begun", func() bool { return journal() != before })
+	_, _ = restore.Process.Kill(), restore.Wait() // it may have finished
+	v.mount()
+	if tail := value(readAt(v.path("many"), 1023*miB, miB)); firstDifference(tail, text(1, miB)) >= 0 {
+		t.Error("the restore was not finished")
+	}
+}

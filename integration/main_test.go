@@ -1,0 +1,174 @@
+package integration
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+)
+
+var seed = flag.Uint64("seed", 1, "seed of the random workloads")
+
+// program is the rdcfs under test.
+var program string
+
+func TestMain(m *testing.M) {
+	flag.Parse()
+	syscall.Umask(0o022)
+	dir, err := os.MkdirTemp("", "rdcfs-test-")
+	if err == nil {
+		err = errors.Join(os.Chmod(dir, 0o755), build(dir))
+	}
+	status := 1
+	if err == nil {
+		status = m.Run()
+	}
+	if err := errors.Join(err, os.RemoveAll(dir)); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		status = 1
+	}
+	os.Exit(status)
+}
+
+// build gives the program the race detector if the tests have it.
+func build(dir string) error {
+	program = filepath.Join(dir, "rdcfs")
+	args := []string{"build", "-o", program}
+	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = append(args, "-race")
+	}
+	if output, err := exec.Command("go", append(args, "../cmd/rdcfs")...).CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %s", err, output)
+	}
+	return errors.Join(
+		os.Setenv("PATH", dir+":"+os.Getenv("PATH")+":/usr/sbin:/sbin"),
+		os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0"),
+		os.Setenv("LC_ALL", "C"),
+	)
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// value unwraps a result whose error would mean that the test itself is broken.
+func value[T any](result T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return result
+}
+
+func expectErrno(t *testing.T, what string, err error, want syscall.Errno) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Errorf("%s: got %v, want %v", what, err, want)
+	}
+}
+
+// lacking skips a test that this machine cannot run. CI must be able to run them all.
+func lacking(t *testing.T, what string) {
+	t.Helper()
+	if os.Getenv("CI") == "true" {
+		t.Fatal("this test needs " + what)
+	}
+	t.Skip("this test needs " + what)
+}
+
+func needTools(t *testing.T, tools ...string) {
+	t.Helper()
+	for _, tool := range tools {
+		if _, err := exec.LookPath(tool); err != nil {
+			lacking(t, tool)
+		}
+	}
+}
+
+func needRoot(t *testing.T) {
+	t.Helper()
+	if os.Geteuid() != 0 {
+		lacking(t, "root")
+	}
+}
+
+func needFUSE(t *testing.T) {
+	t.Helper()
+	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	if err != nil {
+		lacking(t, "FUSE: "+err.Error())
+	}
+	must(t, device.Close())
+	if os.Geteuid() != 0 {
+		needTools(t, "fusermount3")
+	}
+}
+
+// long marks a test that -short leaves out.
+func long(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("this test is long")
+	}
+}
+
+// outcome is how a command ended.
+type outcome struct {
+	status         int
+	stdout, stderr string
+}
+
+func (o outcome) String() string { return fmt.Sprintf("status %d\n%s%s", o.status, o.stdout, o.stderr) }
+
+const commandTimeout = 3 * time.Minute
+
+// execute runs a command in dir, as user if that is not nil.
+func execute(dir string, user *syscall.Credential, name string, args ...string) outcome {
+	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
+	defer cancel()
+	var stdout, stderr bytes.Buffer
+	cmd := exec.CommandContext(ctx, name, args...)
+	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = dir, &stdout, &stderr, 5*time.Second
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: user}
+	if err := cmd.Run(); err != nil && cmd.ProcessState.ExitCode() <= 0 {
+		return outcome{-1, stdout.String(), stderr.String() + err.Error()}
+	}
+	return outcome{cmd.ProcessState.ExitCode(), stdout.String(), stderr.String()}
+}
+
+// expect fails the test unless the command ended with status and said all of the phrases.
+func (o outcome) expect(t *testing.T, status int, phrases ...string) string {
+	t.Helper()
+	missing := slices.ContainsFunc(phrases, func(p string) bool { return !strings.Contains(o.stdout+o.stderr, p) })
+	if o.status != status || missing {
+		t.Fatalf("want status %d and %q, got %v", status, phrases, o)
+	}
+	return o.stdout
+}
+
+// eventually waits for something that happens in the background. The limit
+// only turns a hang into a failure.
+func eventually(t *testing.T, what string, done func() bool) {
+	t.Helper()
+	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
+		if time.Since(start) > 90*time.Second {
+			t.Fatal("gave up waiting until " + what)
+		}
+	}
+}
+
+func goSource(t *testing.T) string {
+	return filepath.Join(strings.TrimSpace(execute("", nil, "go", "env", "GOROOT").expect(t, 0)), "src")
+}
