@@ -8,7 +8,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/zeebo/blake3"
+	"lukechampine.com/blake3"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 	"github.com/rdcfs/rdcfs/codec"

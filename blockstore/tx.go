@@ -85,6 +85,7 @@ func (s *Store) Update(change func(*Tx) error) error {
 	tx := &Tx{index: s.index.Begin(), counters: s.counters, records: s.staging[:0]}
 	tx.View = View{store: s, index: &tx.index.View}
 	defer s.release(&tx.index.View)
+	defer tx.index.Undo()
 	if err := change(tx); err != nil {
 		return err
 	}

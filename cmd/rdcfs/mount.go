@@ -2,10 +2,7 @@ package main
 
 import (
 	"errors"
-	"os"
 	"os/signal"
-	"runtime"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -88,16 +85,4 @@ func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error 
 		}
 	}
 	return errors.Join(admin.Serve(cmd.Context(), store, mountpoint, c.MountOptions), log.Close())
-}
-
-// tuneRuntime suits the Go runtime to a daemon, unless the environment does.
-func tuneRuntime() {
-	if os.Getenv("GOMAXPROCS") == "" {
-		// A thread that waits for a request keeps its processor for a while, which others need.
-		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 4)
-	}
-	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetGCPercent(400)
-		debug.SetMemoryLimit(256 << 20)
-	}
 }

@@ -56,9 +56,6 @@ func (m *meter) progress(p admin.Progress) {
 
 func (m *meter) notice(n admin.Notice) {
 	m.wipe()
-	if !n.Failed {
-		n.Message = "skipped: " + n.Message
-	}
 	m.cmd.PrintErrf("rdcfs: %s: %s\n", quote(n.Path), escapeControls(n.Message))
 }
 

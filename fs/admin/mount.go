@@ -14,6 +14,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
 	"github.com/rdcfs/rdcfs/fs/internal/metrics"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
@@ -44,7 +45,7 @@ type MountOptions struct {
 // When ctx ends, Serve unmounts. A mount that is in use leaves the mount table
 // at once, and is served until its last file is closed.
 //
-// The serving process should neither use the mount nor start other programs.
+// The serving process should not use the mount itself, since that can deadlock.
 func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (err error) {
 	d := &daemon{log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
 	if d.store, err = mounts.Canonical(store); err != nil {
@@ -56,7 +57,7 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	if err := d.checkPlaces(); err != nil {
 		return err
 	}
-	if err := fusefs.Check(opts.AllowOther); err != nil {
+	if err := fusedev.Check(); err != nil {
 		return err
 	}
 	if err := d.open(ctx, opts); err != nil {
@@ -123,7 +124,7 @@ func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
 	if os.Geteuid() != 0 && unix.Access(d.mountpoint, unix.W_OK) != nil {
 		return fmt.Errorf("the mountpoint %s: %w: choose a directory that you may write to", d.mountpoint, fs.ErrPermission)
 	}
-	config := fusefs.Options{Source: d.store, Flags: opts.Flags, AllowOther: opts.AllowOther, Logger: d.log}
+	config := fusefs.Options{Options: fusedev.Options{Source: d.store, Flags: opts.Flags, AllowOther: opts.AllowOther}, Logger: d.log}
 	// Whoever owns a store can put any file in it.
 	if st := (unix.Stat_t{}); unix.Stat(d.store, &st) != nil || st.Uid != 0 {
 		config.Flags |= unix.MS_NOSUID | unix.MS_NODEV
@@ -150,8 +151,7 @@ func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
 		opts.Ready()
 	}
 	defer context.AfterFunc(ctx, func() { d.unmount(mount.Device) })()
-	server.Serve()
-	return nil
+	return server.Wait()
 }
 
 // unmount removes every mount of the volume, bind mounts too.

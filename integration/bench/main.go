@@ -73,7 +73,7 @@ func (c *config) run() (err error) {
 func output(name string, args ...string) (string, error) {
 	text, err := exec.Command(name, args...).CombinedOutput()
 	if err != nil {
-		return "", fmt.Errorf("%s %s: %w: %s", name, strings.Join(args, " "), err, text)
+		return "", fmt.Errorf("%s %s: %w: %.1000s", name, strings.Join(args, " "), err, text)
 	}
 	return strings.TrimSpace(string(text)), nil
 }

@@ -187,7 +187,7 @@ func (t *trial) treeWorkloads() {
 		tar.Stdout = io.Discard
 		return tar.Run()
 	})
-	t.do(func() error { return run("tar", "-df", t.treeTar, "-C", dir) })
+	t.do(func() error { return t.expectTree(dir) })
 	t.do(t.remount)
 	t.rate(rowRemove, files, func() error { return errors.Join(run("rm", "-r", dir), t.unmount()) })
 }
@@ -201,8 +201,10 @@ func (t *trial) importWorkloads() {
 	}
 	t.rate(rowImport, float64(t.files), load)
 	t.do(t.remount)
-	t.do(func() error { return run("tar", "-df", t.treeTar, "-C", t.point) })
+	t.do(func() error { return t.expectTree(t.point) })
 }
+
+func (t *trial) expectTree(dir string) error { return run("diff", "-rq", "--no-dereference", t.treeDir, dir) }
 
 func median(figures []float64) float64 {
 	sorted := slices.Sorted(slices.Values(figures))

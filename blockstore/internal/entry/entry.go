@@ -30,11 +30,18 @@ type Entry struct {
 // Size is about the most that e takes in a run.
 func (e Entry) Size() int { return len(e.Key) + len(e.Value) + 4 }
 
-// Latest sorts changes by key, in place, and keeps the last change to each key.
+// Latest returns the last change to each key, sorted. It reuses the memory of changes.
 func Latest(changes []Entry) []Entry {
-	slices.Reverse(changes)
-	slices.SortStableFunc(changes, func(a, b Entry) int { return strings.Compare(a.Key, b.Key) })
-	return slices.CompactFunc(changes, func(a, b Entry) bool { return a.Key == b.Key })
+	position, latest := make(map[string]int, len(changes)), changes[:0]
+	for _, change := range changes {
+		if i, seen := position[change.Key]; seen {
+			latest[i] = change
+		} else {
+			position[change.Key], latest = len(latest), append(latest, change)
+		}
+	}
+	slices.SortFunc(latest, func(a, b Entry) int { return strings.Compare(a.Key, b.Key) })
+	return latest
 }
 
 // Append appends the run of entries, which are sorted, to dst.

@@ -1,9 +1,5 @@
 package index
 
-import (
-	"github.com/tidwall/btree"
-)
-
 // Cursor walks a range of keys in order, merging the overlays with the tree.
 type Cursor struct {
 	ix      *Index
@@ -19,11 +15,6 @@ type Cursor struct {
 	err   error
 }
 
-type overlayCursor struct {
-	btree.MapIter[string, []byte]
-	valid bool
-}
-
 type pagePosition struct {
 	page *page
 	at   int
@@ -32,12 +23,8 @@ type pagePosition struct {
 // Range returns a cursor before the first key in [start, end). An empty end is no bound.
 func (v *View) Range(start, end string) *Cursor {
 	c := &Cursor{ix: v.ix, version: v.tree.version, end: end}
-	for i, o := range [...]*overlay{v.active, v.frozen} {
-		if o != nil {
-			c.overlays[i].MapIter = o.Iter()
-			c.overlays[i].valid = c.overlays[i].Seek(start)
-		}
-	}
+	c.overlays[0].start(v.active, v.stamp, start, end)
+	c.overlays[1].start(v.frozen, v.stamp, start, end)
 	c.path = c.pathBuf[:0]
 	if v.tree.root.exists() {
 		c.descend(v.tree.root, start)
@@ -86,8 +73,8 @@ func (c *Cursor) Next() bool {
 	for c.err == nil {
 		c.key = ""
 		for i := range c.overlays {
-			if o := &c.overlays[i]; o.valid && (c.key == "" || o.Key() < c.key) {
-				c.key, c.value = o.Key(), o.Value()
+			if o := &c.overlays[i]; len(o.rest) > 0 && (c.key == "" || o.rest[0].Key < c.key) {
+				c.key, c.value = o.rest[0].Key, o.rest[0].Value
 			}
 		}
 		if len(c.path) > 0 {
@@ -105,8 +92,8 @@ func (c *Cursor) Next() bool {
 			return false
 		}
 		for i := range c.overlays {
-			if o := &c.overlays[i]; o.valid && o.Key() == c.key {
-				o.valid = o.Next()
+			if o := &c.overlays[i]; len(o.rest) > 0 && o.rest[0].Key == c.key {
+				o.advance()
 			}
 		}
 		if c.value != nil {

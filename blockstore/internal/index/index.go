@@ -21,10 +21,7 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 )
 
-const (
-	cacheSize        = 40 << 20
-	overlayEntryCost = 80 // the memory of an overlay's entry, beyond its key and value
-)
+const cacheSize = 40 << 20
 
 // Index is the index of one store. Views and one transaction may run at any
 // time; the methods that write to badger need one caller at a time.
@@ -43,6 +40,9 @@ type Index struct {
 	frozenBytes int
 	frozenSeq   uint64
 	tree        tree
+	stamp       uint64 // of the last transaction
+	scratch     []entry.Entry
+	views       int
 	readers     map[uint64]int // open views by version
 	builtAt     uint64         // the oldest version that the table can serve
 	damaged     bool
@@ -181,20 +181,16 @@ func (ix *Index) oldestInUse() uint64 {
 func (ix *Index) Flush() error {
 	next := tree{version: ix.tree.version + 1, applied: ix.frozenSeq}
 	err := ix.table.write(next.version, ix.oldestInUse(), func(batch *badger.WriteBatch) (err error) {
-		changes := make([]entry.Entry, 0, ix.frozen.Len())
-		ix.frozen.Scan(func(key string, value []byte) bool {
-			switch {
-			case key[0] != hintSpace:
-				changes = append(changes, entry.Entry{Key: key, Value: value})
-			case value == nil:
-				err = batch.Delete([]byte(key))
-			default:
-				err = batch.Set([]byte(key), value)
+		hints, changes := ix.frozen.sorted()
+		for _, hint := range hints {
+			if hint.Value == nil {
+				err = batch.Delete([]byte(hint.Key))
+			} else {
+				err = batch.Set([]byte(hint.Key), hint.Value)
 			}
-			return err == nil
-		})
-		if err != nil {
-			return err
+			if err != nil {
+				return err
+			}
 		}
 		writer := treeWriter{ix: ix, old: ix.tree, batch: batch}
 		if next.root, err = writer.apply(changes); err != nil {

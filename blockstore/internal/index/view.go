@@ -3,16 +3,8 @@ package index
 import (
 	"iter"
 
-	"github.com/tidwall/btree"
-
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 )
-
-// overlay holds the changes that the tree lacks; a nil value is a deletion. It
-// is copied on write, so one that readers can see never changes.
-type overlay = btree.Map[string, []byte]
-
-func newOverlay() *overlay { return btree.NewMap[string, []byte](6) }
 
 // HintPrefix starts the keys of hints: entries with random keys, which are only
 // looked up one by one, and whose loss or staleness does no harm. They lie in
@@ -23,6 +15,7 @@ const HintPrefix = string(rune(hintSpace))
 type View struct {
 	ix             *Index
 	active, frozen *overlay
+	stamp          uint64
 	tree           tree
 }
 
@@ -30,8 +23,13 @@ type View struct {
 func (ix *Index) View() View {
 	ix.mu.Lock()
 	defer ix.mu.Unlock()
+	return ix.view()
+}
+
+func (ix *Index) view() View {
 	ix.readers[ix.tree.version]++
-	return View{ix: ix, active: ix.active, frozen: ix.frozen, tree: ix.tree}
+	ix.views++
+	return View{ix: ix, active: ix.active, frozen: ix.frozen, stamp: ix.stamp, tree: ix.tree}
 }
 
 // Release lets the index drop what only this view could see. It reports
@@ -40,6 +38,7 @@ func (v *View) Release() (damaged bool) {
 	v.ix.mu.Lock()
 	defer v.ix.mu.Unlock()
 	v.ix.readers[v.tree.version]--
+	v.ix.views--
 	return v.ix.damaged
 }
 
@@ -71,10 +70,10 @@ func (v *View) Get(key string) ([]byte, error) {
 
 // GetRecent is Get for the changes that have not reached badger.
 func (v *View) GetRecent(key string) (value []byte, changed bool) {
-	if value, changed = v.active.Get(key); changed || v.frozen == nil {
+	if value, changed = v.active.get(key, v.stamp); changed {
 		return value, changed
 	}
-	return v.frozen.Get(key)
+	return v.frozen.get(key, v.stamp)
 }
 
 // Flushed yields what badger holds, hints included, in key order.
@@ -105,32 +104,40 @@ func (v *View) Verify() error { return v.ix.verify(v.tree.version, v.tree.root) 
 // There may be one at a time.
 type Tx struct {
 	View
+	alone   bool // no view is older
 	changes []entry.Entry
+	cost    int
 }
 
-// Begin starts a transaction. The caller must release it.
-func (ix *Index) Begin() Tx { return Tx{View: ix.View()} }
+// Begin starts a transaction. The caller must call Undo, and then Release.
+func (ix *Index) Begin() Tx {
+	ix.mu.Lock()
+	defer ix.mu.Unlock()
+	tx := Tx{alone: ix.views == 0, changes: ix.scratch[:0]}
+	tx.View = ix.view()
+	tx.stamp++
+	return tx
+}
 
 // Set gives key a value, which the index keeps; nil deletes the key.
 func (tx *Tx) Set(key string, value []byte) {
-	if tx.changes == nil {
-		tx.active = tx.active.Copy()
-		tx.changes = make([]entry.Entry, 0, 8)
-	}
-	tx.active.Set(key, value)
+	tx.cost += tx.active.set(key, value, tx.stamp, tx.alone)
 	tx.changes = append(tx.changes, entry.Entry{Key: key, Value: value})
 }
 
-// Commit shows the changes to later views, and returns them.
+// Commit shows the changes to later views, and returns them, until the next Begin.
 func (tx *Tx) Commit() []entry.Entry {
 	ix := tx.ix
-	grown := 0
-	for _, change := range tx.changes {
-		grown += change.Size()
-	}
 	ix.mu.Lock()
 	defer ix.mu.Unlock()
-	ix.activeBytes += grown + overlayEntryCost*(tx.active.Len()-ix.active.Len())
-	ix.active = tx.active
-	return tx.changes
+	ix.stamp, ix.scratch, tx.changes = tx.stamp, tx.changes, nil
+	ix.activeBytes += tx.cost
+	return ix.scratch
+}
+
+// Undo takes back the changes unless they were committed.
+func (tx *Tx) Undo() {
+	for _, change := range tx.changes {
+		tx.active.undo(change.Key, tx.stamp)
+	}
 }

@@ -175,7 +175,7 @@ func (a *adapter) confirmHole(id volume.ID, offset int64, whence uint32) error {
 		if confirmed, err = seek(a.v.SeekData, offset, math.MaxInt64); err != nil || confirmed == offset {
 			return err
 		}
-		a.server.InodeNotify(uint64(id), offset, confirmed-offset)
+		a.kernel.InvalidatePages(uint64(id), offset, confirmed-offset)
 		if whence != unix.SEEK_HOLE {
 			return nil
 		}

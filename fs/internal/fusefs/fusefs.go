@@ -16,6 +16,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -31,12 +32,11 @@ const (
 	ioSize = 128 << 10
 )
 
-// adapter ignores interrupts: its requests are short, and Go programs send many.
 type adapter struct {
 	fuse.RawFileSystem // ENOSYS, which turns FLUSH and OPENDIR off
 
 	v       *volume.Volume
-	server  *fuse.Server
+	kernel  *fusedev.Device
 	log     *slog.Logger
 	observe func(op string, took time.Duration)
 	dirSync bool
@@ -45,8 +45,7 @@ type adapter struct {
 	writers map[volume.ID]int // open files whose pages the kernel may hold dirty
 }
 
-func (a *adapter) String() string           { return "rdcfs" }
-func (a *adapter) Init(server *fuse.Server) { a.server = server }
+func (a *adapter) String() string { return "rdcfs" }
 
 type timer struct {
 	a     *adapter
@@ -131,14 +130,13 @@ func (a *adapter) Forget(id, count uint64) { a.v.Release(volume.ID(id), uint32(c
 
 // ForgetName implements volume.Cache.
 func (a *adapter) ForgetName(dir volume.ID, name string) {
-	// These fail when the kernel has nothing to forget.
-	if a.server.InodeNotify(uint64(dir), 0, 0).Ok() {
-		a.server.EntryNotify(uint64(dir), name)
+	if a.kernel.InvalidatePages(uint64(dir), 0, 0) {
+		a.kernel.InvalidateName(uint64(dir), name)
 	}
 }
 
 // ForgetAttr implements volume.Cache.
-func (a *adapter) ForgetAttr(id volume.ID) { a.server.InodeNotify(uint64(id), -1, 0) }
+func (a *adapter) ForgetAttr(id volume.ID) { a.kernel.InvalidateAttr(uint64(id)) }
 
 func (a *adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	defer a.time("statfs").stop()

@@ -87,7 +87,7 @@ func Analyze(ctx context.Context, path string, w admin.Watcher) (Report, error) 
 		block, err := readBlock(p)
 		if err != nil && !unreadable[p.path] {
 			unreadable[p.path] = true
-			w.Notice(admin.Notice{Path: p.path, Message: reason(err)})
+			w.Notice(admin.Notice{Path: p.path, Message: "skipped: " + reason(err)})
 		}
 		if err := ctx.Err(); err != nil {
 			return report, err
@@ -118,7 +118,7 @@ func (report *Report) walk(ctx context.Context, root string, w admin.Watcher) ([
 			info, err = entry.Info()
 		}
 		if err != nil {
-			w.Notice(admin.Notice{Path: path, Message: reason(err)})
+			w.Notice(admin.Notice{Path: path, Message: "skipped: " + reason(err)})
 		} else if info != nil {
 			report.Files++
 			report.LogicalBytes += min(info.Size(), math.MaxInt64-report.LogicalBytes)
