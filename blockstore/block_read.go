@@ -17,7 +17,8 @@ type BlockInfo struct {
 	Size      int // what it takes in the store
 }
 
-// BlockInfo describes a block without reading it.
+// BlockInfo describes a block without reading it. For a block that the store
+// does not have, the error is both ErrDamaged and fs.ErrNotExist.
 func (v *View) BlockInfo(id BlockID) (BlockInfo, error) {
 	r, err := v.blockRecord(id)
 	return BlockInfo{Setting: r.setting, Codec: r.used, PlainSize: int(r.plainSize), Size: int(r.size)}, err

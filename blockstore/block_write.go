@@ -2,6 +2,7 @@ package blockstore
 
 import (
 	"fmt"
+	"io/fs"
 	"sync"
 
 	"lukechampine.com/blake3"
@@ -129,7 +130,7 @@ func (tx *Tx) move(id BlockID, r *blockRecord, record segment.Record) {
 	tx.place(id, r, record)
 }
 
-// ShareBlock takes one more reference to a block.
+// ShareBlock takes one more reference to a block. It fails as View.BlockInfo does.
 func (tx *Tx) ShareBlock(id BlockID) error {
 	_, exists, err := readBlockRecord(tx.View.index, id)
 	if err != nil {
@@ -166,4 +167,6 @@ func (tx *Tx) addShares(id BlockID, difference int64) error {
 	return err
 }
 
-func errNoBlock(id BlockID) error { return disk.Damagef("block %d is not in the index", id) }
+func errNoBlock(id BlockID) error {
+	return fmt.Errorf("%w: %w", disk.Damagef("block %d is not in the index", id), fs.ErrNotExist)
+}

@@ -14,7 +14,7 @@ import (
 // the number of its transaction, and a view sees those up to its own stamp. The
 // lock is held for single steps only, never while anything waits for the disk.
 type overlay struct {
-	mu      sync.RWMutex
+	mu      sync.Mutex // spins before it sleeps, which an RWMutex does not
 	cells   map[string]*cell
 	ordered *btree.Map[string, *cell] // all but the hints
 }
@@ -45,8 +45,8 @@ func (o *overlay) get(key string, stamp uint64) (value []byte, changed bool) {
 	if o == nil {
 		return nil, false
 	}
-	o.mu.RLock()
-	defer o.mu.RUnlock()
+	o.mu.Lock()
+	defer o.mu.Unlock()
 	if c := o.cells[key].at(stamp); c != nil {
 		return c.value, true
 	}
@@ -91,8 +91,8 @@ func (o *overlay) undo(key string, stamp uint64) {
 
 // fetch fills buf with the changes in [start, end) that a view sees, as far as its capacity goes.
 func (o *overlay) fetch(buf []entry.Entry, start, end string, stamp uint64) []entry.Entry {
-	o.mu.RLock()
-	defer o.mu.RUnlock()
+	o.mu.Lock()
+	defer o.mu.Unlock()
 	o.ordered.Ascend(start, func(key string, c *cell) bool {
 		if end != "" && key >= end {
 			return false

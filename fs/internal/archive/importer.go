@@ -66,7 +66,7 @@ func runImport(ctx context.Context, v *volume.Volume, opts ImportOptions, body f
 	im.ctx, im.abort = context.WithCancelCause(ctx)
 	defer im.abort(nil)
 	// One more than the cores, to cover for a worker that waits for the disk.
-	for range runtime.GOMAXPROCS(0) + 1 {
+	for range runtime.NumCPU() + 1 {
 		im.workers.Go(func() {
 			buffer := make([]byte, chunkSize)
 			for job := range im.jobs {

@@ -184,7 +184,7 @@ func (l *loop) answer(b *buffers, n int) {
 		return // requests are short, and a change should not stop halfway
 	case opRead, opWrite:
 		if size := binary.NativeEndian.Uint32(b.request[requestHeaderSize+16:]); size >= bulkSize {
-			l.addWorker(int32(runtime.NumCPU()) + 1)
+			l.addWorker(int32(runtime.NumCPU()))
 		}
 	case opLseek:
 		// It may wait for writes, so it must not count against the workers for those.

@@ -2,9 +2,6 @@ package volume
 
 import (
 	"encoding/binary"
-	"runtime"
-	"sync"
-	"sync/atomic"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
@@ -18,21 +15,28 @@ type pendingBlock struct {
 	n        int64
 	plain    []byte
 	lost     catalog.Pages
+	dirty    *dirtyBlock // if set, plain and lost come from this
 	prepared blockstore.Prepared
 }
 
 // batch is blocks of one file, in order, that are coded together and committed together.
 type batch []pendingBlock
 
-// code hashes and compresses a batch, on all cores.
-func (v *Volume) code(blocks batch, setting codec.Codec) error {
-	return inParallel(len(blocks), func(i int) error {
+// code hashes and compresses a batch, on all cores. Only one with dirty blocks needs the file locked.
+func (f *file) code(blocks batch, setting codec.Codec) error {
+	return codingCores.forEach(len(blocks), func(i int) error {
 		b := &blocks[i]
+		if b.dirty != nil {
+			if err := f.complete(b.n, b.dirty); err != nil {
+				return err
+			}
+			b.plain, b.lost = b.dirty.data[:b.dirty.end], b.dirty.lost
+		}
 		// Without its last zeros, a block is the same wherever the file ends.
 		if b.plain = trimZeros(b.plain); len(b.plain) == 0 {
 			return nil
 		}
-		return v.store.Prepare(&b.prepared, b.plain, setting)
+		return f.v.store.Prepare(&b.prepared, b.plain, setting)
 	})
 }
 
@@ -65,7 +69,7 @@ func (f *file) commit(blocks batch, size int64) error {
 		return blocks.put(tx, f.id.ino(), n)
 	})
 	for i := 0; i < len(blocks) && err == nil; i++ {
-		f.forget(blocks[i].n, blocks[i].n+1)
+		f.forget(blocks[i].n)
 	}
 	return err
 }
@@ -78,44 +82,4 @@ func trimZeros(p []byte) []byte {
 		p = p[:len(p)-1]
 	}
 	return p
-}
-
-// blocksPerWorker is the least work that pays for waking another core.
-const blocksPerWorker = 8
-
-// busyWorkers counts the goroutines in inParallel, of all volumes.
-var busyWorkers atomic.Int32
-
-// inParallel runs work for 0 to count-1, with help from the cores that are idle,
-// and returns one of its errors.
-func inParallel(count int, work func(i int) error) error {
-	if count < 2*blocksPerWorker {
-		for i := range count {
-			if err := work(i); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-	var next atomic.Int32
-	var failure atomic.Pointer[error]
-	worker := func() {
-		defer busyWorkers.Add(-1)
-		for i := int(next.Add(1)) - 1; i < count && failure.Load() == nil; i = int(next.Add(1)) - 1 {
-			if err := work(i); err != nil {
-				failure.Store(new(err))
-			}
-		}
-	}
-	var helpers sync.WaitGroup
-	for range min(runtime.NumCPU()-int(busyWorkers.Add(1)), count/blocksPerWorker-1) {
-		busyWorkers.Add(1)
-		helpers.Go(worker)
-	}
-	worker()
-	helpers.Wait()
-	if err := failure.Load(); err != nil {
-		return *err
-	}
-	return nil
 }

@@ -124,7 +124,7 @@ func (f *file) finishSome() (more bool, err error) {
 		return deleteInode(tx, ino, &n)
 	})
 	if doomed && err == nil {
-		f.forget(0, catalog.NoEnd)
+		f.forgetAll()
 	}
 	return more, err
 }

@@ -1,11 +1,9 @@
 package volume
 
 import (
-	"errors"
 	"sync"
 	"syscall"
 
-	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
@@ -23,17 +21,6 @@ type file struct {
 	dirty    map[int64]*dirtyBlock
 	dirtyEnd int64 // where the data in the dirty blocks ends
 }
-
-// dirtyBlock is a block in which small writes merge until it is coded.
-type dirtyBlock struct {
-	data *[blockSize]byte
-	lost catalog.Pages
-	end  int // of what may be other than zeros
-}
-
-var blockBuffers = sync.Pool{New: func() any { return new([blockSize]byte) }}
-
-func newBlockBuffer() *[blockSize]byte { return blockBuffers.Get().(*[blockSize]byte) }
 
 // useFile returns the state of a file, which the caller must drop.
 func (v *Volume) useFile(id ID) *file {
@@ -131,94 +118,4 @@ func (v *Volume) inspect(id ID, fn func(f *file, tree *catalog.Tree, size int64)
 		}
 		return fn(f, tree, max(n.Size, f.dirtyEnd))
 	})
-}
-
-// load returns a copy of block n of a file of the given size. If the block is
-// damaged, all of it is lost, but it can still be overwritten page by page.
-func (f *file) load(n, size int64) (*dirtyBlock, error) {
-	block := &dirtyBlock{data: newBlockBuffer()}
-	if dirty := f.dirty[n]; dirty != nil {
-		*block.data, block.lost, block.end = *dirty.data, dirty.lost, dirty.end
-		return block, nil
-	}
-	var err error
-	if n < catalog.BlockCount(size) {
-		err = f.v.read(f.id, func(tree *catalog.Tree) error {
-			slot, err := tree.Slot(f.id.ino(), n)
-			if block.lost = slot.Lost; err != nil || slot.Block == 0 {
-				return err
-			}
-			// Damage to the index passes, so it is no reason to give the block up.
-			if _, err := tree.Blocks().BlockInfo(slot.Block); err != nil {
-				return err
-			}
-			block.end, err = tree.Blocks().ReadBlock(block.data[:], slot.Block)
-			if errors.Is(err, blockstore.ErrDamaged) {
-				f.v.reportDamage(f.id, n, err)
-				block.lost, block.end, err = catalog.PagesTouched(0, int(min(size-n*blockSize, blockSize))), 0, nil
-			}
-			return err
-		})
-	}
-	clear(block.data[block.end:])
-	return block, err
-}
-
-// overwrite puts data at start in block n, which becomes dirty. The file ends at size.
-func (f *file) overwrite(n int64, start int, data []byte, size int64) error {
-	block := f.dirty[n]
-	if block == nil {
-		var err error
-		if block, err = f.load(n, size); err != nil {
-			return err
-		}
-	}
-	end := start + len(data)
-	kept := catalog.PagesTouched(0, start) | catalog.PagesTouched(end, int(min(size-n*blockSize, blockSize)))
-	touched := catalog.PagesTouched(start, end)
-	if block.lost&touched&kept != 0 {
-		return errLost
-	}
-	copy(block.data[start:], data)
-	block.lost &^= touched
-	block.end = max(block.end, end)
-	f.dirtyEnd = max(f.dirtyEnd, n*blockSize+int64(end))
-	if f.dirty[n] == nil {
-		f.addDirty(n, block)
-	}
-	return nil
-}
-
-func (f *file) addDirty(n int64, block *dirtyBlock) {
-	if f.dirty == nil {
-		f.dirty = map[int64]*dirtyBlock{}
-	}
-	f.dirty[n] = block
-	if f.v.dirtyBlocks.Add(1) > dirtyThreshold {
-		signal(f.v.flushNow)
-	}
-	signal(f.v.flushSoon)
-}
-
-// forget drops the dirty blocks in [first, end).
-func (f *file) forget(first, end int64) {
-	drop := func(n int64) {
-		if block := f.dirty[n]; block != nil && first <= n && n < end {
-			blockBuffers.Put(block.data)
-			delete(f.dirty, n)
-			f.v.dirtyBlocks.Add(-1)
-		}
-	}
-	if end-first < int64(len(f.dirty)) {
-		for n := first; n < end; n++ {
-			drop(n)
-		}
-	} else {
-		for n := range f.dirty {
-			drop(n)
-		}
-	}
-	if len(f.dirty) == 0 {
-		f.dirtyEnd = 0
-	}
 }

@@ -34,10 +34,10 @@ func (f *file) flushBefore(end int64) error {
 	for numbers := range slices.Chunk(dirty, blocksPerBatch) {
 		blocks := make(batch, len(numbers))
 		for i, n := range numbers {
-			blocks[i] = f.dirty[n].pending(n)
+			blocks[i] = pendingBlock{n: n, dirty: f.dirty[n]}
 		}
 		last := numbers[len(numbers)-1] * blockSize
-		if err = f.v.code(blocks, f.v.CodecOf(&attr.Inode)); err == nil {
+		if err = f.code(blocks, f.v.CodecOf(&attr.Inode)); err == nil {
 			err = f.commit(blocks, last+min(f.dirtyEnd-last, blockSize))
 		}
 		if blocks.discard(); err != nil {
@@ -45,10 +45,6 @@ func (f *file) flushBefore(end int64) error {
 		}
 	}
 	return nil
-}
-
-func (b *dirtyBlock) pending(n int64) pendingBlock {
-	return pendingBlock{n: n, plain: b.data[:b.end], lost: b.lost}
 }
 
 func (v *Volume) withDirty(id ID, fn func(*file) error) error {

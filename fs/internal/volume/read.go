@@ -30,7 +30,7 @@ func (v *Volume) Read(id ID, offset int64, dst []byte) (int, error) {
 			return err
 		}
 		skip := int(offset % blockSize)
-		return inParallel(len(slots), func(i int) error {
+		return readingCores.forEach(len(slots), func(i int) error {
 			start, stop := max(i*blockSize-skip, 0), min((i+1)*blockSize-skip, len(dst))
 			return f.readBlock(tree, catalog.PlacedSlot{N: first + int64(i), Slot: slots[i]}, (start+skip)%blockSize, dst[start:stop])
 		})
@@ -43,17 +43,17 @@ func (v *Volume) Read(id ID, offset int64, dst []byte) (int, error) {
 
 // readBlock fills dst from byte start of a block on.
 func (f *file) readBlock(tree *catalog.Tree, slot catalog.PlacedSlot, start int, dst []byte) (err error) {
-	dirty := f.dirty[slot.N]
-	if dirty != nil {
-		slot.Lost = dirty.lost
+	stored := catalog.PagesTouched(start, start+len(dst))
+	lost := slot.Lost & stored
+	if dirty := f.dirty[slot.N]; dirty != nil {
+		lost, stored = lost&dirty.absent|dirty.lost&stored, stored&dirty.absent
+		defer copyPages(dst, start, dirty.data, catalog.AllPages&^dirty.absent)
 	}
 	var n int
 	switch {
-	case slot.Lost&catalog.PagesTouched(start, start+len(dst)) != 0:
+	case lost != 0:
 		err = errLost
-	case dirty != nil:
-		n = copy(dst, dirty.data[start:])
-	case slot.Block == 0:
+	case slot.Block == 0 || stored == 0:
 	case len(dst) == blockSize:
 		n, err = tree.Blocks().ReadBlock(dst, slot.Block)
 	default:

@@ -18,20 +18,19 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 	}
 	return v.edit(id, func(f *file, attr *Attr) error {
 		// The size must not get ahead of the data that stays.
-		if err := f.flushBefore(size / blockSize); err != nil {
+		if err := f.flushBefore(catalog.BlockCount(size)); err != nil {
 			return err
 		}
 		var last batch
-		if n, keep := size/blockSize, int(size%blockSize); keep > 0 && (size < attr.Size || f.dirty[n] != nil) {
-			block, err := f.load(n, attr.Size)
-			if err != nil {
+		if n, keep := size/blockSize, int(size%blockSize); keep > 0 && size < attr.Size {
+			block := newDirtyBlock(keep)
+			defer blockBuffers.Put(block.data)
+			if err := f.complete(n, block); err != nil {
 				return err
 			}
-			defer blockBuffers.Put(block.data)
-			block.end, block.lost = min(block.end, keep), block.lost&catalog.PagesTouched(0, keep)
-			last = batch{block.pending(n)}
+			last = batch{{n: n, plain: block.data[:keep], lost: block.lost}}
 			defer last.discard()
-			if err := v.code(last, v.CodecOf(&attr.Inode)); err != nil {
+			if err := f.code(last, v.CodecOf(&attr.Inode)); err != nil {
 				return err
 			}
 		}
@@ -43,7 +42,7 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 			return err
 		})
 		if err == nil {
-			f.forget(0, catalog.NoEnd)
+			f.forgetAll()
 		}
 		for more && err == nil {
 			more, err = f.trimSome()

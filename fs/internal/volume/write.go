@@ -44,6 +44,8 @@ func (v *Volume) writeBatch(id ID, offset int64, data []byte) error {
 	first := catalog.BlockCount(offset)
 	end := first + int64(len(body)/blockSize)
 
+	f := v.useFile(id)
+	defer v.dropFile(f)
 	whole := make(batch, len(body)/blockSize)
 	defer whole.discard()
 	if len(whole) > 0 {
@@ -52,7 +54,7 @@ func (v *Volume) writeBatch(id ID, offset int64, data []byte) error {
 		}
 		attr, err := v.storedAttr(id)
 		if err == nil {
-			err = v.code(whole, v.CodecOf(&attr.Inode))
+			err = f.code(whole, v.CodecOf(&attr.Inode))
 		}
 		if err != nil {
 			return err

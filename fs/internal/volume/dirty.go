@@ -1,0 +1,128 @@
+package volume
+
+import (
+	"errors"
+	"io/fs"
+	"sync"
+
+	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+// dirtyBlock is a block in which small writes merge until it is coded.
+type dirtyBlock struct {
+	data *[blockSize]byte
+	end  int // of what may be other than zeros
+	// absent pages are still to be taken from the stored block. That waits
+	// until the flush, which does it on all cores, or need not do it at all.
+	absent catalog.Pages
+	lost   catalog.Pages
+}
+
+var blockBuffers = sync.Pool{New: func() any { return new([blockSize]byte) }}
+
+func newBlockBuffer() *[blockSize]byte { return blockBuffers.Get().(*[blockSize]byte) }
+
+// bytesIn returns how much of block n lies within a file of the given size.
+func bytesIn(n, size int64) int { return int(min(max(size-n*blockSize, 0), blockSize)) }
+
+// newDirtyBlock stands for a stored block of which the file has length bytes.
+func newDirtyBlock(length int) *dirtyBlock {
+	b := &dirtyBlock{data: newBlockBuffer(), absent: catalog.PagesTouched(0, length)}
+	clear(b.data[length:])
+	return b
+}
+
+// copyPages copies to dst, which is a block's bytes from start on, what it has of some pages.
+func copyPages(dst []byte, start int, block *[blockSize]byte, pages catalog.Pages) {
+	for at := 0; pages != 0; at, pages = at+catalog.PageSize, pages>>1 {
+		if from, to := max(at, start), min(at+catalog.PageSize, start+len(dst)); pages&1 != 0 && from < to {
+			copy(dst[from-start:], block[from:to])
+		}
+	}
+}
+
+// complete fills the absent pages of block n. If the stored block is damaged,
+// they are lost, and the rest is not.
+func (f *file) complete(n int64, b *dirtyBlock) error {
+	if b.absent == 0 {
+		return nil
+	}
+	stored := newBlockBuffer()
+	defer blockBuffers.Put(stored)
+	return f.v.read(f.id, func(tree *catalog.Tree) error {
+		slot, err := tree.Slot(f.id.ino(), n)
+		length := 0
+		if err == nil && slot.Block != 0 {
+			// Damage to the index passes, so it is no reason to give the block up.
+			if _, err := tree.Blocks().BlockInfo(slot.Block); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+			if length, err = tree.Blocks().ReadBlock(stored[:], slot.Block); errors.Is(err, blockstore.ErrDamaged) {
+				f.v.reportDamage(f.id, n, err)
+				slot.Lost, length, err = catalog.AllPages, 0, nil
+			}
+		}
+		if err != nil {
+			return err
+		}
+		clear(stored[length:])
+		copyPages(b.data[:], 0, stored, b.absent)
+		b.end, b.lost, b.absent = max(b.end, length), slot.Lost&b.absent, 0
+		return nil
+	})
+}
+
+// overwrite puts data at start in block n, which becomes dirty. The file ends at size.
+func (f *file) overwrite(n int64, start int, data []byte, size int64) error {
+	block, end := f.dirty[n], start+len(data)
+	if block == nil {
+		block = newDirtyBlock(bytesIn(n, size))
+	}
+	touched := catalog.PagesTouched(start, end)
+	partly := touched & (catalog.PagesTouched(0, start) | catalog.PagesTouched(end, bytesIn(n, size)))
+	if block.absent&partly != 0 {
+		if err := f.complete(n, block); err != nil {
+			return err
+		}
+	}
+	if block.lost&partly != 0 {
+		return errLost
+	}
+	copy(block.data[start:], data)
+	block.end, block.lost, block.absent = max(block.end, end), block.lost&^touched, block.absent&^touched
+	f.dirtyEnd = max(f.dirtyEnd, n*blockSize+int64(end))
+	if f.dirty[n] == nil {
+		f.addDirty(n, block)
+	}
+	return nil
+}
+
+func (f *file) addDirty(n int64, block *dirtyBlock) {
+	if f.dirty == nil {
+		f.dirty = map[int64]*dirtyBlock{}
+	}
+	f.dirty[n] = block
+	if f.v.dirtyBlocks.Add(1) > dirtyThreshold {
+		signal(f.v.flushNow)
+	}
+	signal(f.v.flushSoon)
+}
+
+// forget drops the dirty block n, if there is one.
+func (f *file) forget(n int64) {
+	if block := f.dirty[n]; block != nil {
+		blockBuffers.Put(block.data)
+		delete(f.dirty, n)
+		f.v.dirtyBlocks.Add(-1)
+	}
+	if len(f.dirty) == 0 {
+		f.dirtyEnd = 0
+	}
+}
+
+func (f *file) forgetAll() {
+	for n := range f.dirty {
+		f.forget(n)
+	}
+}
