@@ -37,6 +37,7 @@ func (s *Store) Prepare(p *Prepared, plain []byte, setting codec.Codec) error {
 	if len(plain) == 0 || len(plain) > codec.BlockSize || !setting.Valid() {
 		return fmt.Errorf("cannot store a block of %d bytes with codec %v", len(plain), setting)
 	}
+	s.awaitCompaction()
 	*p = Prepared{plain: plain, setting: setting, hash: blake3.Sum256(plain)}
 	p.buffer = recordBuffers.Get().(*[segment.MaxRecord]byte)
 	view := s.index.View()

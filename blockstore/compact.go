@@ -29,6 +29,34 @@ var (
 	thoroughly = compaction{minGarbagePercent: 2, maxSmallSegments: 2, countCrashTails: true}
 )
 
+// Past the first amount of new garbage, compaction starts at once. Past the
+// second, and more than a lazy compaction leaves, new blocks wait for it.
+const garbageThreshold, garbageLimit = 2 * segment.TargetSize, 6 * segment.TargetSize
+
+func (s *Store) noteGarbage(total usage) {
+	s.freed.Store(true)
+	leftover := s.leftover.Load()
+	if total.garbage() > leftover+garbageThreshold {
+		signal(s.maintainNow)
+	}
+	if total.garbage() > max(leftover, total.live*2/3)+garbageLimit {
+		s.wasteful.Store(true)
+	}
+}
+
+func (s *Store) awaitCompaction() {
+	if s.wasteful.Load() {
+		s.warn("compaction failed", s.compact(context.Background(), lazily))
+	}
+}
+
+func (s *Store) noteCompacted() {
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	s.leftover.Store(s.counters.total.garbage())
+	s.wasteful.Store(false)
+}
+
 func (s *Store) sealSegment() {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
@@ -79,8 +107,9 @@ func (s *Store) compact(ctx context.Context, policy compaction) error {
 	s.collectMu.Lock()
 	defer s.collectMu.Unlock()
 	defer s.space.fillReserve()
+	defer s.noteCompacted()
 	victims, err := s.victims(policy)
-	if err != nil {
+	if err := errors.Join(err, s.removeUnlisted()); err != nil {
 		return err
 	}
 	var done, total int64
@@ -133,16 +162,26 @@ func (s *Store) dropSegments(ids []segment.ID) error {
 		}
 		return nil
 	})
-	if err == nil {
-		err = s.Sync()
-	}
 	if err != nil {
 		return err
 	}
-	for _, id := range empty {
-		err = errors.Join(err, s.segments.Remove(id))
+	s.unlisted = append(s.unlisted, empty...)
+	return s.removeUnlisted()
+}
+
+func (s *Store) removeUnlisted() error {
+	if len(s.unlisted) == 0 {
+		return nil
 	}
-	return err
+	if err := s.Sync(); err != nil {
+		return err
+	}
+	for ; len(s.unlisted) > 0; s.unlisted = s.unlisted[1:] {
+		if err := s.segments.Remove(s.unlisted[0]); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 type foundRecord struct {

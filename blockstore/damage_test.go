@@ -181,3 +181,19 @@ func TestCompactionLeavesDamagedBlocksWhereTheyAre(t *testing.T) {
 	m.expectIn(t, s)
 	closeClean(t, s)
 }
+
+func TestLosingTheWholeJournalAfterACrashIsNoticed(t *testing.T) {
+	s, _ := agedStore(t)
+	must(t, s.Close())
+	s = mustOpen(t, s.dir.Path, Options{})
+	must(t, set(s, "later", 1000))
+	must(t, s.Sync())
+	dir := crashCopy(t, s)
+	must(t, os.RemoveAll(filepath.Join(dir, "journal")))
+	if _, err := Open(dir, Options{}); !errors.Is(err, ErrNeedsRepair) {
+		t.Fatalf("opening a store that is older than its blocks: %v", err)
+	}
+	must(t, mustOpen(t, dir, Options{Repair: true}).Close())
+	onlyFile(t, dir, "damaged-*/*.seg")
+	closeClean(t, s)
+}

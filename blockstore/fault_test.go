@@ -115,3 +115,23 @@ func TestSyncSucceedsOnceThereIsRoom(t *testing.T) {
 	closeClean(t, crashed)
 	closeClean(t, s)
 }
+
+func TestSegmentsGoOnceTheirRemovalIsDurable(t *testing.T) {
+	var full atomic.Bool
+	s := mustOpen(t, t.TempDir(), Options{fault: func(op disk.Op, _ string) error {
+		if full.Load() && op == disk.OpWrite {
+			return syscall.ENOSPC
+		}
+		return nil
+	}})
+	must(t, errors.Join(set(s, "a", 1), s.Sync(), set(s, "a", -1)))
+	full.Store(true)
+	if err := s.Collect(context.Background(), nil); !errors.Is(err, syscall.ENOSPC) || s.segmentDir().Usage() == 0 {
+		t.Fatalf("a segment went before the journal could say so: %v", err)
+	}
+	full.Store(false)
+	if err := s.Collect(context.Background(), nil); err != nil || s.segmentDir().Usage() != 0 {
+		t.Errorf("the segment stays: %v", err)
+	}
+	closeClean(t, s)
+}

@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -57,16 +58,16 @@ func (s *Store) maintain(ctx context.Context) error {
 		}
 	}
 	err := s.flushIndex(flushThreshold)
+	var compactErr error
 	if s.freed.Swap(false) {
-		if compactErr := s.compact(ctx, lazily); compactErr != nil {
+		if compactErr = s.compact(ctx, lazily); compactErr != nil {
 			s.freed.Store(true)
-			return errors.Join(err, compactErr)
 		}
 	}
-	if checkpoint, logs := s.journal.Sizes(); err == nil && logs > max(checkpoint, checkpointThreshold) {
-		return s.checkpoint()
+	if checkpoint, logs := s.journal.Sizes(); err == nil && ctx.Err() == nil && logs > max(checkpoint, checkpointThreshold) {
+		err = s.checkpoint()
 	}
-	return err
+	return cmp.Or(compactErr, err)
 }
 
 // tidy leaves a closing store small, and quick to open.
@@ -93,7 +94,8 @@ func (s *Store) flushIndex(threshold int) error {
 func (s *Store) flush(rotate bool) error {
 	for {
 		status := s.index.Status()
-		if !s.space.roomToFlush(status.ActiveBytes + status.FrozenBytes) {
+		stuck := !s.space.roomToFlush(s.indexDir, status.ActiveBytes+status.FrozenBytes)
+		if s.indexStuck.Store(stuck); stuck {
 			return errNoRoom
 		}
 		// What an earlier attempt froze goes first.

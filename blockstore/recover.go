@@ -52,10 +52,23 @@ func (s *Store) recover(repair bool) (err error) {
 	view := s.index.View()
 	s.counters, err = readCounters(&view)
 	view.Release()
+	if err == nil && journalDamage != nil && !s.repairing.Load() {
+		err = s.lookForLaterSegments(onDamage)
+	}
 	if err != nil || s.readOnly {
 		return err
 	}
 	return s.resumeWriting(journalDamage)
+}
+
+// lookForLaterSegments catches a journal that was lost, head and all, after a
+// crash: the index is then sound, but older than the blocks.
+func (s *Store) lookForLaterSegments(onDamage func(error) error) error {
+	onDisk, err := segment.List(s.segmentDir())
+	if err != nil || s.journal.HasHead() || len(onDisk) == 0 || onDisk[len(onDisk)-1] < s.counters.nextSegment {
+		return err
+	}
+	return onDamage(disk.Damagef("the journal lacks the entries for segments/%v", onDisk[len(onDisk)-1]))
 }
 
 // loadIndex picks the best index there is and replays the rest of the journal
@@ -76,7 +89,7 @@ func (s *Store) loadIndex(onDamage func(error) error) (journalDamage, err error)
 		if journalDamage != nil && !errors.Is(journalDamage, ErrDamaged) {
 			return nil, journalDamage
 		}
-		if journalDamage != nil && !s.readOnly {
+		if journalDamage != nil && !s.readOnly && s.space.fits(s.dir.Path, badgerHeadroom+2*s.indexDir.Usage()) {
 			s.salvageIndex(checkpoint)
 		}
 	}
@@ -103,7 +116,7 @@ func (s *Store) salvageIndex(checkpoint uint64) {
 
 func (s *Store) reindex(journalDamage error, onDamage func(error) error) (err error) {
 	if journalDamage != nil {
-		// Ask before the old index, which may hold the only copy of something, goes.
+		// Ask before the old index goes.
 		if err := onDamage(journalDamage); err != nil {
 			return err
 		}
@@ -115,12 +128,24 @@ func (s *Store) reindex(journalDamage error, onDamage func(error) error) (err er
 			return err
 		}
 		s.indexDir = disk.Dir{Path: temp}
-	} else if err := os.RemoveAll(s.indexDir.Path); err != nil {
+	} else if err := s.discardIndex(journalDamage != nil); err != nil {
 		return err
 	}
 	s.index = index.New(s.indexDir, s.seed)
 	s.lastSeq, err = s.journal.ReadAll(s.replayInto(s.index, journal.End, onDamage))
 	return err
+}
+
+// discardIndex keeps the index aside if it may hold the only copy of something.
+func (s *Store) discardIndex(keep bool) error {
+	if _, err := os.Lstat(s.indexDir.Path); err != nil || !keep {
+		return os.RemoveAll(s.indexDir.Path)
+	}
+	aside, err := s.makeAside()
+	if err != nil {
+		return err
+	}
+	return os.Rename(s.indexDir.Path, aside.Join("index"))
 }
 
 // replayInto flushes as it goes, where there is room, to keep memory bounded.
@@ -129,7 +154,7 @@ func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) e
 	return journal.Replay{Until: until, Damage: onDamage, Apply: func(seq uint64, changes []entry.Entry) error {
 		ix.Apply(changes)
 		grown := ix.Status().ActiveBytes
-		if grown < flushThreshold || !mayFlush || !s.readOnly && !s.space.roomToFlush(grown) {
+		if grown < flushThreshold || !mayFlush || !s.space.roomToFlush(ix.Dir(), grown) {
 			return nil
 		}
 		ix.Freeze(seq)
@@ -149,6 +174,10 @@ func (s *Store) resumeWriting(journalDamage error) error {
 	}
 	s.writer = segment.NewWriter(s.segmentDir(), next)
 	s.space.fillReserve()
+	// Even on a full disk, the caller can then create a small file or a socket.
+	if !s.space.fits(s.dir.Path, reserveStep/4) {
+		s.space.spendReserve(0)
+	}
 	s.measureMetadata()
 
 	if s.repairing.Load() {
@@ -162,7 +191,7 @@ func (s *Store) resumeWriting(journalDamage error) error {
 		}
 		s.found = append(s.found, Finding{Problem: journalDamage.Error(), Repaired: err == nil})
 	}
-	return errors.Join(s.dir.Remove(creatingName), s.eachUnlistedSegment(s.segments.Remove))
+	return errors.Join(s.dir.Remove(creatingName), s.journal.RemoveObsolete(), s.eachUnlistedSegment(s.segments.Remove))
 }
 
 // eachUnlistedSegment visits the segment files that the index does not know.

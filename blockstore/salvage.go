@@ -5,18 +5,25 @@ import (
 	"os"
 	"time"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
 
 // idsOfLostChanges is more than a lost part of the journal can have used.
 const idsOfLostChanges = 1 << 40
 
+// makeAside makes a directory for what repair must not destroy and cannot use.
+func (s *Store) makeAside() (disk.Dir, error) {
+	aside := s.dir.Sub("damaged-" + time.Now().UTC().Format("20060102T150405.000000000"))
+	return aside, aside.Make()
+}
+
 // startOverFromLeftovers makes what could be read the store's state. The damaged
 // journal and the segments that nothing names any more are kept aside.
 func (s *Store) startOverFromLeftovers() error {
-	aside := s.dir.Sub("damaged-" + time.Now().UTC().Format("20060102T150405.000000000"))
+	aside, asideErr := s.makeAside()
 	names, err := s.journalDir().Names()
-	if err = errors.Join(err, aside.Make()); err != nil {
+	if err := errors.Join(err, asideErr); err != nil {
 		return err
 	}
 	for _, name := range names {
@@ -44,6 +51,9 @@ func (s *Store) startOverFromLeftovers() error {
 	}
 	return errors.Join(aside.Sync(), s.checkpoint())
 }
+
+// NeedsRepair reports whether the store has lost transactions, and awaits Repaired.
+func (s *Store) NeedsRepair() bool { return s.repairing.Load() }
 
 // Repaired records that the caller has made its keys and the blocks' counts
 // agree again, after a store that had lost transactions was opened for repair.

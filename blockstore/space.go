@@ -2,10 +2,13 @@ package blockstore
 
 import (
 	"context"
+	"errors"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -34,14 +37,30 @@ type space struct {
 	dir                       disk.Dir
 	indexSize, checkpointSize atomic.Int64
 
-	mu       sync.Mutex
+	mu       sync.Mutex // changes the reserve
 	reserved atomic.Int64
+
+	lookMu   sync.Mutex // keeps a look from seeing a probe
+	lastFree int64
+	lastLook time.Time
 }
+
+// While this much is free, a look at the disk holds for a moment.
+const plenty, lookLifetime = 1 << 30, 10 * time.Millisecond
 
 // free returns what the host lets an ordinary user write.
 func (s *space) free() int64 {
+	s.lookMu.Lock()
+	defer s.lookMu.Unlock()
+	if s.lastFree < plenty || time.Since(s.lastLook) > lookLifetime {
+		s.lastFree, s.lastLook = freeIn(s.dir.Path), time.Now()
+	}
+	return s.lastFree
+}
+
+func freeIn(dir string) int64 {
 	var st unix.Statfs_t
-	if unix.Statfs(s.dir.Path, &st) != nil {
+	if unix.Statfs(dir, &st) != nil {
 		return 0
 	}
 	return int64(st.Bavail) * int64(st.Frsize)
@@ -54,12 +73,23 @@ func (s *space) available() int64 {
 	return s.free() - 2*badgerHeadroom - s.rewriteSize() - (reserveSize - s.reserved.Load())
 }
 
-// roomToFlush takes the memory of the changes, of which about half reaches the disk.
-func (s *space) roomToFlush(changes int) bool {
-	return s.free() >= badgerHeadroom+int64(changes)/2+min(s.indexSize.Load(), badgerCompaction)
+// fits tries to allocate size bytes in a directory, since statfs knows nothing of quotas.
+func (s *space) fits(dir string, size int64) bool {
+	s.lookMu.Lock()
+	defer s.lookMu.Unlock()
+	fd, err := unix.Open(dir, unix.O_TMPFILE|unix.O_WRONLY|unix.O_CLOEXEC, 0o600)
+	if err == nil {
+		err = errors.Join(unix.Fallocate(fd, 0, 0, size), unix.Close(fd))
+	}
+	return err == nil || !disk.IsFull(err) && freeIn(dir) >= size
 }
 
-func (s *space) roomToRewrite() bool { return s.free() >= badgerHeadroom+s.rewriteSize() }
+// roomToFlush takes the memory of the changes, of which about half reaches the disk.
+func (s *space) roomToFlush(index disk.Dir, changes int) bool {
+	return s.fits(filepath.Dir(index.Path), badgerHeadroom+int64(changes)/2+min(index.Usage(), badgerCompaction))
+}
+
+func (s *space) roomToRewrite() bool { return s.fits(s.dir.Path, badgerHeadroom+s.rewriteSize()) }
 
 // fillReserve grows the reserve as far as the disk allows. It holds no data,
 // so a failure only leaves it smaller.
@@ -87,7 +117,7 @@ func (s *space) fillReserve() {
 
 func allocate(file *os.File, offset, length int64) error {
 	err := unix.Fallocate(int(file.Fd()), 0, offset, length)
-	if err == unix.EOPNOTSUPP { //nolint:errorlint // unix returns bare errnos
+	if errors.Is(err, unix.EOPNOTSUPP) {
 		_, err = file.WriteAt(make([]byte, length), offset)
 	}
 	return err
@@ -121,7 +151,7 @@ func (s *space) retryWithReserve(keep int64, write func() error) error {
 
 // makeRoom spends the reserve until size bytes are free, and reports whether they are.
 func (s *space) makeRoom(size int64) bool {
-	for s.free() < size {
+	for !s.fits(s.dir.Path, size) {
 		if !s.spendReserve(0) {
 			return false
 		}
@@ -133,6 +163,19 @@ func (s *space) makeRoom(size int64) bool {
 // the disk back, for its index and so that deleting always works. Update does
 // not enforce this: callers ask before they add data.
 func (s *Store) Available() int64 { return max(s.space.available(), 0) }
+
+// Cramped reports whether the disk is so full that the rest of the reserve must
+// be kept for transactions that free space.
+func (s *Store) Cramped() bool {
+	if s.space.free() >= reserveSize {
+		return false
+	}
+	s.writeMu.Lock()
+	unwritten := int64(s.pendingBytes)
+	s.writeMu.Unlock()
+	need := reserveForCompaction + unwritten - s.space.reserved.Load()
+	return need > 0 && !s.space.fits(s.dir.Path, need)
+}
 
 // Reclaim frees what garbage it quickly can, for a caller that lacks room.
 func (s *Store) Reclaim() error {

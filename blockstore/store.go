@@ -72,9 +72,10 @@ type Store struct {
 	// Locks are taken in the order of these fields.
 	collectMu    sync.Mutex // compacts segments
 	stuck        map[segment.ID]uint64
-	checkpointMu sync.Mutex // reads or replaces the checkpoint
-	flushMu      sync.Mutex // writes to badger
-	syncMu       sync.Mutex // writes the journal
+	unlisted     []segment.ID // to be deleted after the next sync
+	checkpointMu sync.Mutex   // reads or replaces the checkpoint
+	flushMu      sync.Mutex   // writes to badger
+	syncMu       sync.Mutex   // writes the journal
 	unwritten    []batch
 	durableSeq   uint64
 	writeMu      sync.Mutex // runs a transaction
@@ -88,7 +89,10 @@ type Store struct {
 	failure    atomic.Pointer[error] // set once nothing more can be made durable
 	backlogged atomic.Bool           // writers must wait for the disk
 	freed      atomic.Bool           // there is new garbage
+	indexStuck atomic.Bool           // the last flush found no room
 	repairing  atomic.Bool           // the counts cannot be trusted
+	wasteful   atomic.Bool           // writers must wait for compaction
+	leftover   atomic.Uint64         // the garbage that the last compaction left
 	tally      tally
 
 	syncSoon, syncNow, maintainNow chan struct{}

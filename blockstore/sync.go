@@ -40,7 +40,7 @@ func (s *Store) enqueue(changes []entry.Entry) {
 	if s.pendingBytes > pendingThreshold || sealed >= sealedThreshold {
 		signal(s.syncNow)
 	}
-	if unflushed > flushThreshold && s.space.roomToFlush(unflushed) {
+	if unflushed > flushThreshold && !s.indexStuck.Load() {
 		signal(s.maintainNow)
 	} else {
 		unflushed = 0

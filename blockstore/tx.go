@@ -149,7 +149,7 @@ func (tx *Tx) commit() error {
 		}
 	}
 	if tx.counters.total.garbage() > s.counters.total.garbage() {
-		s.freed.Store(true)
+		s.noteGarbage(tx.counters.total)
 	}
 	s.counters = tx.counters
 	s.enqueue(tx.index.Commit())

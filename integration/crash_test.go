@@ -66,7 +66,6 @@ func (d *disk) cutPower() {
 	}))
 	v.sh("cp --sparse=always image copy")
 	v.kill()
-	must(v.t, unix.Unmount(v.mnt, unix.MNT_FORCE|unix.MNT_DETACH))
 }
 
 func TestPowerCutsLoseNothingThatWasSynced(t *testing.T) {

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 // rot flips a bit in the segment that holds some bytes as they are.
@@ -62,6 +64,21 @@ func TestDamageIsAnErrorForItsRangeAlone(t *testing.T) {
 	v.mount()
 	v.expectUnreadable("dir/file", data, 2*blockSize, 3*blockSize)
 	v.sh("rm -r mnt/dir mnt/link; rdcfs snapshot delete mnt s")
+}
+
+func TestCopyThatMeetsDamageSaysHowFarItCame(t *testing.T) {
+	t.Parallel()
+	v, data := withDamage(t)
+	must(t, withFile(v.path("dir/file"), os.O_RDONLY, func(from *os.File) error {
+		return withFile(v.path("copy"), os.O_WRONLY|os.O_CREATE, func(to *os.File) error {
+			if n, err := unix.CopyFileRange(int(from.Fd()), nil, int(to.Fd()), new(int64(blockSize-100)), len(data), 0); n != 100 {
+				t.Errorf("copied %d bytes: %v", n, err)
+			}
+			return nil
+		})
+	}))
+	v.twice(func() { v.expectFile("copy", append(make([]byte, blockSize-100), data[:100]...)) })
+	v.sh("rm mnt/dir/file")
 }
 
 func TestWritingTheSameContentHealsUnnoticedDamage(t *testing.T) {

@@ -171,7 +171,7 @@ func TestACLsAndPrivilegesMatchTheHost(t *testing.T) {
 				touch $f; chown nobody $f; setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 $f
 			done
 			chmod 6755 owned; chown 5 owned; echo >> written; chmod 2755 outsider; touch kept; chmod 6755 kept; echo >> kept`)
-		v.asNobody("setfacl -m u:1:r " + dir + "/outsider").expect(t, 0)
+		v.asNobody("setfacl -m u:1:r "+dir+"/outsider").expect(t, 0)
 	}
 	v.twice(func() { list(t, v.dir+"/host", withoutTimes).expectAt(t, v.path("tree"), withoutTimes) })
 }

@@ -54,13 +54,34 @@ func TestFullDisk(t *testing.T) {
 	}
 }
 
+// hog takes all that is free on the disk.
+func (d *disk) hog() {
+	d.v.try("fallocate -l $(($(df -B1 --output=avail disk | tail -1) - 1000000)) disk/hog$RANDOM; sync -f disk")
+	d.v.try("for bs in 64k 4k 1; do dd if=/dev/zero of=disk/hog bs=$bs oflag=append conv=notrunc,fsync || true; done").expect(d.v.t, 0, "No space")
+}
+
+func TestChangesThatFreeNothingLeaveRoomForDeleting(t *testing.T) {
+	t.Parallel()
+	v, d := onDisk(t, 100*miB)
+	v.mount()
+	v.write("held", noise(1, 40*miB))
+	v.sh("rdcfs snapshot create mnt s; rm mnt/held")
+	must(t, os.Symlink(string(text(1, 4000)), v.path("link")))
+	d.hog()
+	var err error
+	for i := 0; err == nil && i < 20000; i++ {
+		if err = unix.Lchown(v.path("link"), i, i); err == nil {
+			must(t, syncDir(v.mnt))
+		}
+	}
+	expectErrno(t, "filling the journal", err, syscall.ENOSPC)
+	v.sh("rdcfs snapshot delete mnt s")
+	v.write("new", noise(2, 10*miB))
+}
+
 func TestAnotherProgramTakesTheLastByte(t *testing.T) {
 	t.Parallel()
-	v, _ := onDisk(t, 200*miB)
-	hog := func() {
-		v.try("fallocate -l $(($(df -B1 --output=avail disk | tail -1) - 1000000)) disk/hog$RANDOM; sync -f disk")
-		v.try("for bs in 64k 4k 1; do dd if=/dev/zero of=disk/hog bs=$bs oflag=append conv=notrunc,fsync || true; done").expect(t, 0, "No space")
-	}
+	v, d := onDisk(t, 200*miB)
 	v.mount()
 	// Every segment gets files to keep and files to delete.
 	for i := range uint64(100) {
@@ -68,14 +89,14 @@ func TestAnotherProgramTakesTheLastByte(t *testing.T) {
 	}
 	v.sh("rdcfs snapshot create mnt s")
 	for round, crash := range []func(){v.unmount, v.kill} {
-		hog()
+		d.hog()
 		err := withFile(v.path("new"), os.O_WRONLY|os.O_CREATE, func(file *os.File) error {
 			_, err := file.Write(noise(500, 8*miB))
 			return errors.Join(err, file.Sync())
 		})
 		expectErrno(t, "a write", err, syscall.ENOSPC)
 		crash()
-		hog()
+		d.hog()
 		v.mount()
 		v.expectFile("99", noise(99, miB))
 		v.rdcfs("fsck", "mnt").expect(t, 0)

@@ -204,7 +204,9 @@ func (t *trial) importWorkloads() {
 	t.do(func() error { return t.expectTree(t.point) })
 }
 
-func (t *trial) expectTree(dir string) error { return run("diff", "-rq", "--no-dereference", t.treeDir, dir) }
+func (t *trial) expectTree(dir string) error {
+	return run("diff", "-rq", "--no-dereference", t.treeDir, dir)
+}
 
 func median(figures []float64) float64 {
 	sorted := slices.Sorted(slices.Values(figures))

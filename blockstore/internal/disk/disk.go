@@ -213,6 +213,9 @@ func (f *File) Sync() error {
 	return nil
 }
 
+// DropCache has later reads go to the disk.
+func (f *File) DropCache() error { return unix.Fadvise(int(f.file.Fd()), 0, 0, unix.FADV_DONTNEED) }
+
 // Size returns the file's length.
 func (f *File) Size() (int64, error) {
 	info, err := f.file.Stat()

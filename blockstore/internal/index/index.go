@@ -207,6 +207,9 @@ func (ix *Index) Flush() error {
 	return nil
 }
 
+// Dir returns the directory of the index.
+func (ix *Index) Dir() disk.Dir { return ix.table.dir }
+
 // Written reports whether closing the index will write to the disk.
 func (ix *Index) Written() bool { return ix.table.writable }
 

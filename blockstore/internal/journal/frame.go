@@ -14,6 +14,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"syscall"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
@@ -92,4 +93,26 @@ func (r *frameReader) skipToMagic() error {
 		r.offset += int64(max(n-len(frameMagic), 1))
 	}
 	return nil
+}
+
+// pastBadSectors reads zeros where the disk fails, which no frame's checksum passes.
+type pastBadSectors struct{ file io.ReaderAt }
+
+func (r pastBadSectors) ReadAt(p []byte, offset int64) (int, error) {
+	const sector = 4096
+	done, err := r.file.ReadAt(p, offset)
+	if !errors.Is(err, syscall.EIO) {
+		return done, err
+	}
+	for done, err = 0, nil; done < len(p) && err == nil; {
+		at := offset + int64(done)
+		part := p[done:min(len(p), done+int(sector-at%sector))]
+		var n int
+		if n, err = r.file.ReadAt(part, at); errors.Is(err, syscall.EIO) {
+			clear(part)
+			n, err = len(part), nil
+		}
+		done += n
+	}
+	return done, err
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"syscall"
 	"testing"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
@@ -32,4 +33,26 @@ func FuzzFrameReader(f *testing.F) {
 			t.Error("the intact frame was not found")
 		}
 	})
+}
+
+type badSector struct{ *bytes.Reader }
+
+func (r badSector) ReadAt(p []byte, offset int64) (int, error) {
+	if offset < 8192 && offset+int64(len(p)) > 4096 {
+		return 0, syscall.EIO
+	}
+	return r.Reader.ReadAt(p, offset)
+}
+
+func TestFramesBeyondABadSectorAreRead(t *testing.T) {
+	var file []byte
+	for seq := range uint64(5) {
+		file = append(file, encodeFrame(1, frame{seq: seq, entries: []entry.Entry{{Key: "k", Value: bytes.Repeat([]byte("v"), 3000)}}})...)
+	}
+	reader := frameReader{file: pastBadSectors{badSector{bytes.NewReader(file)}}, size: int64(len(file)), seed: 1}
+	for _, want := range []uint64{0, 3, 4} {
+		if f, err := reader.next(); err != nil || f.seq != want {
+			t.Fatalf("got frame %d and %v, want frame %d", f.seq, err, want)
+		}
+	}
 }

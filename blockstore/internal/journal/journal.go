@@ -201,17 +201,29 @@ func (j *Journal) readHead() (uint64, error) {
 	return binary.LittleEndian.Uint64(buf), file.Close()
 }
 
-// SyncTail makes the newest log durable. A killed process can leave a frame
-// there that is readable but not yet on the disk.
+// HasHead reports whether the journal knows how far it once went.
+func (j *Journal) HasHead() bool {
+	seq, err := j.readHead()
+	return err == nil && seq > 0
+}
+
+// SyncTail makes the newest files durable, and the newest log read as it is on
+// the disk. A process that was killed, or whose sync failed, can leave a frame
+// there that is in memory only.
 func (j *Journal) SyncTail() error {
-	if len(j.logs) == 0 {
-		return nil
+	if len(j.logs) > 0 {
+		file, err := j.dir.Open(fileName(j.logs[len(j.logs)-1], logSuffix))
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(file.Sync(), file.DropCache(), file.Close()); err != nil {
+			return err
+		}
 	}
-	file, err := j.dir.Open(fileName(j.logs[len(j.logs)-1], logSuffix))
-	if err != nil {
+	if err := j.dir.Sync(); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return errors.Join(file.Sync(), file.Close(), j.dir.Sync())
+	return nil
 }
 
 // Rotate seals the log; the next frame starts another.

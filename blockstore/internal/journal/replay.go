@@ -125,13 +125,13 @@ func (j *Journal) eachFrame(name string, seed disk.Seed, visit func(frame) error
 	if err != nil {
 		return err
 	}
-	reader := frameReader{file: file, size: size, seed: seed}
+	reader := frameReader{file: pastBadSectors{file}, size: size, seed: seed}
 	for {
 		f, err := reader.next()
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			return disk.Damagef("journal/%s: %v", name, err)
+			return err
 		}
 		if err := visit(f); err != nil {
 			return err

@@ -183,6 +183,9 @@ func BlockCount(size int64) int64 {
 	return int64((uint64(size) + codec.BlockSize - 1) / codec.BlockSize)
 }
 
+// BytesIn returns how much of block n lies within a file of the given size.
+func BytesIn(n, size int64) int { return int(min(max(size-n*codec.BlockSize, 0), codec.BlockSize)) }
+
 // Totals sums up a tree. The sums wrap around, since sparse files can overflow them.
 type Totals struct{ Inodes, Logical, Stored uint64 }
 
@@ -210,6 +213,9 @@ type State struct {
 	// History needs a sweep while these two counts of deleted snapshots differ.
 	deleted, swept uint64
 }
+
+// HasSnapshots reports whether there is any snapshot.
+func (s *State) HasSnapshots() bool { return s.newestSnapshot != Live }
 
 func (s *State) append(buf []byte) []byte {
 	return appendNumbers(s.Totals.append(buf),

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
+	"io/fs"
 	"slices"
 	"syscall"
 	"time"
@@ -197,7 +199,10 @@ func (tx *Tx) restoreSome(from string) (next string, err error) {
 	for _, c := range changes {
 		block, err := blockOf(c.key, c.record)
 		if block != 0 && err == nil {
-			err = tx.Store.ShareBlock(block)
+			// A slot whose block is lost stays as it is, and reads as an error.
+			if err = tx.Store.ShareBlock(block); errors.Is(err, fs.ErrNotExist) {
+				err = nil
+			}
 		}
 		if err == nil {
 			_, err = tx.set(c.key, c.record)

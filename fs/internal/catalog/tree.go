@@ -95,7 +95,7 @@ func (t *Tree) Entries(dir Ino, after uint64, visit func(Entry) bool) error {
 func (t *Tree) IsEmpty(dir Ino) (bool, error) {
 	r := t.scan(prefix(dir, kindEntry), prefix(dir, kindEntry+1))
 	found := r.next()
-	return !found, r.err
+	return !found && r.err == nil, r.err
 }
 
 // Slot returns what a file holds in block n.

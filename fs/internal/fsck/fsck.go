@@ -45,7 +45,11 @@ func Run(ctx context.Context, store *blockstore.Store, opts Options) (report Rep
 		return report, err
 	}
 	found, err := checkStructure(ctx, store, opts.Repair && !opts.InUse)
-	if report.Findings = append(report.Findings, found...); err != nil {
+	if report.Findings = append(report.Findings, found...); err == nil && opts.Repair && store.NeedsRepair() {
+		found, err = repairSnapshots(ctx, store)
+		report.Findings = append(report.Findings, found...)
+	}
+	if err != nil {
 		return report, err
 	}
 	err = store.View(func(view *blockstore.View) error { return report.checkBlocks(ctx, view, opts) })

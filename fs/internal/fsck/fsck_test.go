@@ -4,9 +4,11 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"os"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
@@ -65,6 +67,11 @@ func TestFaultsAreFoundAndRepairedWithoutLosingData(t *testing.T) {
 		{"inside itself", "lost+found/#2/sub/file", update(func(tx *catalog.Tx) error {
 			return errors.Join(deleteEntry(tx, catalog.Root, "dir"), addEntry(tx, subIno, "loop", dirIno, syscall.S_IFDIR))
 		})},
+		{"count of snapshots", home, update(func(tx *catalog.Tx) error {
+			_, err := tx.CreateSnapshot("s", time.Now())
+			tx.SetEpochs(catalog.Epochs{})
+			return err
+		})},
 		{"wrong count of references", home, update(func(tx *catalog.Tx) error { return tx.Store.ShareBlock(1) })},
 	} {
 		t.Run(c.problem, func(t *testing.T) {
@@ -99,4 +106,64 @@ func TestFaultsAreFoundAndRepairedWithoutLosingData(t *testing.T) {
 			must(t, v.Close())
 		})
 	}
+}
+
+// loseKeys deletes a file's records behind the catalog's back, as a lost frame of a checkpoint does.
+func loseKeys(t *testing.T, path string, count int) {
+	store, err := blockstore.Open(path, blockstore.Options{})
+	must(t, err)
+	must(t, store.Update(func(tx *blockstore.Tx) error {
+		var keys []string
+		for c := tx.Range("L\x00\x00\x00\x00\x00\x00\x00\x04", "M"); c.Next(); {
+			keys = append(keys, c.Key())
+		}
+		for _, key := range keys[2-count : 2] {
+			tx.Delete(key)
+		}
+		return nil
+	}))
+	must(t, errors.Join(store.Close(), os.WriteFile(path+"/repairing", nil, 0o600)))
+}
+
+func TestLostSlotsNeverReadAsZeros(t *testing.T) {
+	for lostKeys, files := range map[int][]string{1: {"dir/sub/file", ".snapshots/s/dir/sub/file"}, 2: {"dir/sub/file"}} {
+		path := smallVolume(t)
+		v, err := volume.Open(path, volume.Options{})
+		must(t, err)
+		_, err = v.CreateSnapshot("s")
+		must(t, errors.Join(err, v.Close()))
+		loseKeys(t, path, lostKeys) // the first slot, or the inode too
+
+		store, err := blockstore.Open(path, blockstore.Options{Repair: true})
+		must(t, err)
+		report, err := Run(context.Background(), store, Options{Repair: true})
+		must(t, errors.Join(err, store.Close()))
+		v, err = volume.Open(path, volume.Options{})
+		must(t, err)
+		for i, name := range files {
+			attr, err := v.Resolve(name, false)
+			must(t, err)
+			if _, err := v.Read(attr.ID, 0, make([]byte, 10)); !errors.Is(err, blockstore.ErrDamaged) || report.Damaged[i].Path != "/"+name {
+				t.Errorf("%s reads with %v, and the report has %v", name, err, report.Damaged)
+			}
+			if _, err := v.Read(attr.ID, 20000, make([]byte, 10)); err != nil {
+				t.Errorf("the rest of %s: %v", name, err)
+			}
+		}
+		must(t, v.Close())
+	}
+}
+
+func TestSnapshotWithALostBlockCanBeRestored(t *testing.T) {
+	v, err := volume.Open(smallVolume(t), volume.Options{})
+	must(t, err)
+	_, err = v.CreateSnapshot("s")
+	must(t, errors.Join(err, v.Unlink(volume.ID(subIno), "file"), v.Collect(context.Background(), nil)))
+	must(t, v.Store().Update(func(tx *blockstore.Tx) error { return tx.ReleaseBlock(1) }))
+	_, err = v.Restore("s")
+	must(t, err)
+	if _, err := v.Read(volume.ID(fileIno), 0, make([]byte, 10)); !errors.Is(err, blockstore.ErrDamaged) {
+		t.Errorf("the lost block reads with %v", err)
+	}
+	must(t, errors.Join(v.SetAttr(volume.ID(fileIno), volume.Change{Size: new(int64(100))}), v.Close()))
 }

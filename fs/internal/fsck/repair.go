@@ -88,34 +88,33 @@ func growTo(ino catalog.Ino, blocks int64) fix {
 const maxLostBlocks = 4 << 20
 
 // distrustHoles marks the holes of a file that has lost slots as damaged, since
-// any of them may have been data. Only then does it correct the stored size.
-func distrustHoles(ino catalog.Ino, stored int64) fix {
-	return func(store *blockstore.Store) error {
-		for next, marked, done := int64(0), 0, false; !done; {
-			err := catalog.Update(store, func(tx *catalog.Tx) error {
-				return tx.EditInode(ino, func(n *catalog.Inode) error {
-					for end := min(next+catalog.SlotsPerTx, catalog.BlockCount(n.Size)); next < end; next++ {
-						slot, err := tx.Slot(ino, next)
-						if err == nil && slot == (catalog.Slot{}) {
-							marked++
-							slot.Lost = catalog.PagesTouched(0, int(min(n.Size-next*codec.BlockSize, codec.BlockSize)))
-							err = tx.PutSlot(ino, n, catalog.PlacedSlot{N: next, Slot: slot})
-						}
-						if err != nil {
-							return err
-						}
-					}
-					if done = next == catalog.BlockCount(n.Size) || marked >= maxLostBlocks; done {
-						n.Stored = stored
-					}
-					return nil
-				})
-			})
-			if err != nil {
-				return err
+// any of them may have been data, and returns how many it found.
+func distrustHoles(store *blockstore.Store, snapshot catalog.SnapshotID, ino catalog.Ino) (marked int, err error) {
+	for next, done := int64(0), false; !done && err == nil; {
+		err = catalog.Update(store, func(tx *catalog.Tx) error {
+			tree := catalog.NewTree(tx.Blocks(), snapshot)
+			n, err := tree.Inode(ino)
+			for end := min(next+catalog.SlotsPerTx, catalog.BlockCount(n.Size)); next < end && err == nil; next++ {
+				var slot catalog.Slot
+				if slot, err = tree.Slot(ino, next); err == nil && slot == (catalog.Slot{}) {
+					marked++
+					err = tx.MarkLost(snapshot, ino, next, catalog.PagesTouched(0, catalog.BytesIn(next, n.Size)))
+				}
 			}
+			done = next == catalog.BlockCount(n.Size) || marked >= maxLostBlocks
+			return err
+		})
+	}
+	return marked, err
+}
+
+// recount corrects a live file's stored size, once that is no longer the only sign of a loss.
+func recount(ino catalog.Ino, stored int64) fix {
+	return func(store *blockstore.Store) error {
+		if _, err := distrustHoles(store, catalog.Live, ino); err != nil {
+			return err
 		}
-		return nil
+		return edit(ino, func(n *catalog.Inode) { n.Stored = stored })(store)
 	}
 }
 

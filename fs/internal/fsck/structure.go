@@ -92,6 +92,10 @@ func (s *survey) run() error {
 	if err != nil || state.Restoring != catalog.Live {
 		return err // the next open rewrites the live tree
 	}
+	if epochs, sound, err := s.tree.CheckEpochs(); err != nil || !sound {
+		s.report(0, update(func(tx *catalog.Tx) error { tx.SetEpochs(epochs); return nil }), "the count of snapshots is wrong")
+		return err
+	}
 	for _, stage := range []func(catalog.Ino, *catalog.Inode) error{s.checkRecords, s.checkEntries, s.checkLinks} {
 		if err := s.eachInode(stage); err != nil {
 			return err
@@ -131,24 +135,31 @@ func (s *survey) eachInode(check func(catalog.Ino, *catalog.Inode) error) error 
 	return err
 }
 
-// checkRecords compares an inode with its slots and extended attributes.
-func (s *survey) checkRecords(ino catalog.Ino, n *catalog.Inode) error {
-	s.totals.Add(n, 1)
-	var stored, blocks int64
-	err := s.tree.EachSlot(ino, 0, catalog.NoEnd, func(slot catalog.PlacedSlot) bool {
+const lostSlots = "has lost track of its blocks, so its holes count as damaged"
+
+func sumSlots(tree *catalog.Tree, ino catalog.Ino) (stored, blocks int64, err error) {
+	err = tree.EachSlot(ino, 0, catalog.NoEnd, func(slot catalog.PlacedSlot) bool {
 		stored, blocks = stored+int64(slot.Size), slot.N+1
 		return true
 	})
+	return stored, blocks, err
+}
+
+// checkRecords compares an inode with its slots and extended attributes.
+func (s *survey) checkRecords(ino catalog.Ino, n *catalog.Inode) error {
+	s.totals.Add(n, 1)
+	stored, blocks, err := sumSlots(s.tree, ino)
 	xattrs, xattrErr := s.tree.XattrNames(ino)
 	unfinished, listErr := s.tree.Unfinished(ino-1, 1)
 	if err := cmp.Or(err, xattrErr, listErr); err != nil {
 		return err
 	}
-	if stored != n.Stored {
-		s.report(ino, distrustHoles(ino, stored), "has lost track of its blocks; its holes are marked as damaged")
-	}
+	// The size first, since it says how far the holes go.
 	if blocks > catalog.BlockCount(n.Size) && !n.Trimming {
 		s.report(ino, growTo(ino, blocks), "has data beyond its end")
+	}
+	if stored != n.Stored {
+		s.report(ino, recount(ino, stored), lostSlots)
 	}
 	if has := len(xattrs) > 0; has && !n.HasXattrs {
 		s.report(ino, edit(ino, func(n *catalog.Inode) { n.HasXattrs = true }), "hides its extended attributes")

@@ -132,10 +132,14 @@ func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status
 
 func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	defer a.time("copy_file_range").stop()
-	length := min(in.Len, 1<<30)
 	to := volume.Span{ID: volume.ID(in.NodeIdOut), Offset: int64(in.OffOut)}
 	from := volume.Span{ID: node(&in.InHeader), Offset: int64(in.OffIn)}
-	return uint32(length), a.status(a.v.Copy(to, from, int64(length)))
+	copied, err := a.v.Copy(to, from, int64(min(in.Len, 1<<30)))
+	if copied > 0 {
+		// The kernel must learn what has changed. The next call meets the error again.
+		return uint32(copied), fuse.OK
+	}
+	return 0, a.status(err)
 }
 
 func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {

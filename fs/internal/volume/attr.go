@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"syscall"
 	"time"
 
@@ -56,6 +57,9 @@ type Change struct {
 func (v *Volume) SetAttr(id ID, c Change) error {
 	if c.Size != nil {
 		return v.truncate(id, *c.Size, c)
+	}
+	if err := v.checkRoomToChange(); err != nil {
+		return err
 	}
 	if c.Mtime != nil && (c.Ctime == nil || !c.Mtime.Equal(*c.Ctime)) {
 		// Sync tools trust a size and time that they have set. After a crash,
@@ -116,7 +120,7 @@ func (v *Volume) CodecOf(n *catalog.Inode) codec.Codec {
 // SetCodec sets what CodecOf returns; 0 is the volume's default.
 func (v *Volume) SetCodec(id ID, c codec.Codec) error {
 	// What was written before keeps the codec that it was written under.
-	if err := v.Flush(id); err != nil {
+	if err := cmp.Or(v.checkRoomToChange(), v.Flush(id)); err != nil {
 		return err
 	}
 	return v.change(id, func(_ *catalog.Tx, n *catalog.Inode) error {

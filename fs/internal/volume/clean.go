@@ -3,6 +3,8 @@ package volume
 import (
 	"cmp"
 	"context"
+	"errors"
+	"syscall"
 	"time"
 
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
@@ -67,6 +69,7 @@ func (v *Volume) clean(ctx context.Context) error {
 		return err
 	}
 	v.orphans.Store(false)
+	var failure error
 	for after := catalog.Ino(0); ; {
 		var inos []catalog.Ino
 		// In a transaction, this waits for the one that asked for cleaning.
@@ -74,15 +77,19 @@ func (v *Volume) clean(ctx context.Context) error {
 			inos, err = tx.Unfinished(after, 256)
 			return err
 		})
-		for i := 0; i < len(inos) && err == nil; i++ {
-			err, after = v.finish(ctx, ID(inos[i])), inos[i]
+		// One file that cannot be freed must not keep the others.
+		for i := 0; i < len(inos) && ctx.Err() == nil; i++ {
+			failure, after = cmp.Or(failure, v.finish(ctx, ID(inos[i]))), inos[i]
 		}
-		if err != nil {
+		if err = cmp.Or(err, ctx.Err()); err == nil && len(inos) == 0 {
+			err = catalog.Sweep(ctx, v.store)
+		} else if err == nil {
+			continue
+		}
+		if err = cmp.Or(err, failure); err != nil {
 			v.orphans.Store(true)
-			return err
-		} else if len(inos) == 0 {
-			return catalog.Sweep(ctx, v.store)
 		}
+		return err
 	}
 }
 
@@ -102,7 +109,9 @@ func (f *file) finishSome() (more bool, err error) {
 	ino, doomed := f.id.ino(), false
 	err = catalog.Update(f.v.store, func(tx *catalog.Tx) error {
 		n, err := tx.Inode(ino)
-		if err != nil {
+		if errors.Is(err, syscall.ESTALE) {
+			return tx.SetUnfinished(ino, false)
+		} else if err != nil {
 			return err
 		}
 		if doomed = n.Links == 0 && !f.v.isHeld(f.id); doomed {

@@ -20,25 +20,26 @@ var errOtherCodec = errors.New("the blocks have another codec")
 // Copy copies length bytes between ranges that do not overlap, and changes none
 // of the times. Past the source's end it copies zeros. Where both ranges cover
 // a whole block of the target's codec, it shares the block without reading it.
-func (v *Volume) Copy(to, from Span, length int64) error {
+// If it fails, it has copied the count that it returns.
+func (v *Volume) Copy(to, from Span, length int64) (copied int64, err error) {
 	if min(to.Offset, from.Offset, length) < 0 || max(to.Offset, from.Offset) > math.MaxInt64-length {
-		return syscall.EINVAL
+		return 0, syscall.EINVAL
 	}
 	if err := cmp.Or(v.Writable(to.ID), v.Flush(from.ID)); err != nil {
-		return err
+		return 0, err
 	}
 	var buffer []byte
-	for mayShare := to.Offset%blockSize == from.Offset%blockSize; length > 0; {
+	for mayShare := to.Offset%blockSize == from.Offset%blockSize; copied < length; {
 		var done int64
-		var err error
 		if mayShare && to.Offset%blockSize == 0 {
-			if done, err = v.share(to, from, min(length, catalog.SlotsPerTx*blockSize)); errors.Is(err, errOtherCodec) {
+			if done, err = v.share(to, from, min(length-copied, catalog.SlotsPerTx*blockSize)); errors.Is(err, errOtherCodec) {
 				mayShare, done, err = false, 0, nil
 			}
 		}
 		if done == 0 && err == nil {
-			if done = min(length, blocksPerBatch*blockSize-to.Offset%blockSize); mayShare {
-				done = min(done, blockSize-to.Offset%blockSize)
+			// Part of a block, or whole ones, so that the write is all or nothing.
+			if done = min(length-copied, blockSize-to.Offset%blockSize); done == blockSize && !mayShare {
+				done = min(length-copied, blocksPerBatch*blockSize) / blockSize * blockSize
 			}
 			buffer = append(buffer[:0], make([]byte, done)...)
 			if _, err = v.Read(from.ID, from.Offset, buffer); err == nil {
@@ -46,11 +47,11 @@ func (v *Volume) Copy(to, from Span, length int64) error {
 			}
 		}
 		if err != nil {
-			return err
+			return copied, err
 		}
-		to.Offset, from.Offset, length = to.Offset+done, from.Offset+done, length-done
+		to.Offset, from.Offset, copied = to.Offset+done, from.Offset+done, copied+done
 	}
-	return nil
+	return copied, nil
 }
 
 // share copies as much of an aligned range as it can by sharing, and returns that length.

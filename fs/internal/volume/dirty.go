@@ -23,9 +23,6 @@ var blockBuffers = sync.Pool{New: func() any { return new([blockSize]byte) }}
 
 func newBlockBuffer() *[blockSize]byte { return blockBuffers.Get().(*[blockSize]byte) }
 
-// bytesIn returns how much of block n lies within a file of the given size.
-func bytesIn(n, size int64) int { return int(min(max(size-n*blockSize, 0), blockSize)) }
-
 // newDirtyBlock stands for a stored block of which the file has length bytes.
 func newDirtyBlock(length int) *dirtyBlock {
 	b := &dirtyBlock{data: newBlockBuffer(), absent: catalog.PagesTouched(0, length)}
@@ -77,10 +74,10 @@ func (f *file) complete(n int64, b *dirtyBlock) error {
 func (f *file) overwrite(n int64, start int, data []byte, size int64) error {
 	block, end := f.dirty[n], start+len(data)
 	if block == nil {
-		block = newDirtyBlock(bytesIn(n, size))
+		block = newDirtyBlock(catalog.BytesIn(n, size))
 	}
 	touched := catalog.PagesTouched(start, end)
-	partly := touched & (catalog.PagesTouched(0, start) | catalog.PagesTouched(end, bytesIn(n, size)))
+	partly := touched & (catalog.PagesTouched(0, start) | catalog.PagesTouched(end, catalog.BytesIn(n, size)))
 	if block.absent&partly != 0 {
 		if err := f.complete(n, block); err != nil {
 			return err

@@ -231,7 +231,7 @@ func (v *Volume) Unlink(dir ID, name string) error { return v.remove(dir, name, 
 func (v *Volume) Rmdir(dir ID, name string) error { return v.remove(dir, name, true) }
 
 func (v *Volume) remove(dir ID, name string, wantDir bool) error {
-	if err := v.Writable(dir); err != nil {
+	if err := cmp.Or(v.Writable(dir), v.checkRoomToRemove()); err != nil {
 		return err
 	}
 	return catalog.Update(v.store, func(tx *catalog.Tx) error {

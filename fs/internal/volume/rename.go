@@ -16,7 +16,7 @@ func (v *Volume) Rename(fromDir ID, fromName string, toDir ID, toName string, fl
 		return syscall.EINVAL
 	}
 	exchange := flags == unix.RENAME_EXCHANGE
-	err := cmp.Or(v.Writable(fromDir, toDir), v.flushBeneath(fromDir, fromName))
+	err := cmp.Or(v.Writable(fromDir, toDir), v.checkRoomToChange(), v.flushBeneath(fromDir, fromName))
 	if err == nil && exchange {
 		err = v.flushBeneath(toDir, toName)
 	}

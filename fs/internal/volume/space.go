@@ -3,6 +3,7 @@ package volume
 import (
 	"cmp"
 	"context"
+	"errors"
 	"syscall"
 )
 
@@ -15,17 +16,42 @@ func (v *Volume) available() int64 {
 	return max(v.store.Available()-v.dirtyBlocks.Load()*blockSize-v.admitted.Load(), 0)
 }
 
-// checkRoom returns ENOSPC unless size more bytes fit, if need be after freeing
-// what is only waiting to be freed. The caller must hold none of the volume's locks.
+// checkRoom returns ENOSPC unless size more bytes fit. The caller must hold none
+// of the volume's locks.
 func (v *Volume) checkRoom(size int64) error {
-	if err := v.store.Writable(); err != nil || v.available()-metadataCost >= size {
+	return v.makeRoom(func() bool { return v.available()-metadataCost >= size })
+}
+
+// checkRoomToChange is checkRoom for a change that only takes journal. It may
+// use the room that new data may not, short of what deleting needs.
+func (v *Volume) checkRoomToChange() error {
+	return v.makeRoom(func() bool { return !v.store.Cramped() })
+}
+
+// checkRoomToRemove always lets data go, unless snapshots may keep it: then the
+// last of the room is for deleting those.
+func (v *Volume) checkRoomToRemove() error {
+	if !v.store.Cramped() {
+		return nil
+	}
+	if state, err := v.state(); err != nil || !state.HasSnapshots() {
+		return err
+	}
+	return v.checkRoomToChange()
+}
+
+// makeRoom frees, if need be, what is only waiting to be freed.
+func (v *Volume) makeRoom(enough func() bool) error {
+	if err := v.store.Writable(); err != nil || enough() {
 		return err
 	}
 	err := cmp.Or(v.clean(context.Background()), v.flushAll(), v.store.Reclaim())
-	if v.available()-metadataCost >= size {
+	if enough() {
 		return nil
+	} else if !errors.Is(err, syscall.ENOSPC) {
+		v.warn("space was not freed", err)
 	}
-	return cmp.Or(err, error(syscall.ENOSPC))
+	return cmp.Or(v.store.Writable(), error(syscall.ENOSPC))
 }
 
 // Space is what df shows.
@@ -47,13 +73,13 @@ func (v *Volume) Space() (Space, error) {
 
 // Collect gives back all the space that it can, and reports its progress in bytes.
 func (v *Volume) Collect(ctx context.Context, progress func(done, total int64)) error {
-	if err := cmp.Or(v.Writable(Root), v.clean(ctx)); err != nil {
+	if err := v.Writable(Root); err != nil {
 		return err
 	}
-	// Dirty blocks that do not fit are no reason to free nothing.
-	flushErr := v.flushAll()
-	if err := v.store.Collect(ctx, progress); err != nil || flushErr == nil {
+	// What fails here, perhaps for lack of room, is no reason to free nothing.
+	firstErr := cmp.Or(v.clean(ctx), v.flushAll())
+	if err := v.store.Collect(ctx, progress); err != nil || firstErr == nil {
 		return err
 	}
-	return v.Sync()
+	return cmp.Or(v.clean(ctx), v.Sync())
 }

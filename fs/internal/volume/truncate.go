@@ -15,6 +15,8 @@ import (
 func (v *Volume) truncate(id ID, size int64, rest Change) error {
 	if size < 0 {
 		return syscall.EINVAL
+	} else if err := v.checkRoomToRemove(); err != nil {
+		return err
 	}
 	return v.edit(id, func(f *file, attr *Attr) error {
 		// The size must not get ahead of the data that stays.
@@ -83,6 +85,9 @@ func (v *Volume) Fallocate(id ID, mode uint32, offset, length int64) error {
 		}
 	case action != unix.FALLOC_FL_ZERO_RANGE && (action != unix.FALLOC_FL_PUNCH_HOLE || !keepSize):
 		return syscall.EOPNOTSUPP
+	}
+	if err := v.checkRoomToRemove(); err != nil {
+		return err
 	}
 	return v.edit(id, func(f *file, attr *Attr) error {
 		grows := !keepSize && offset+length > attr.Size

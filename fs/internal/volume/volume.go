@@ -151,6 +151,8 @@ func (v *Volume) Close() error {
 	if v.readOnly {
 		return v.store.Close()
 	}
+	// Data first, since deleting can take a while. A failure shows again below.
+	v.warn("written data is not durable yet", v.Sync())
 	clear(v.holds)
 	ctx, cancel := context.WithTimeout(context.Background(), closePatience)
 	defer cancel()

@@ -18,15 +18,17 @@ func (v *Volume) Write(id ID, offset int64, data []byte) error {
 	} else if offset > math.MaxInt64-int64(len(data)) {
 		return syscall.EFBIG
 	}
+	if v.dirtyBlocks.Load() > dirtyLimit {
+		if err := v.flushAll(); err != nil && v.dirtyBlocks.Load() > dirtyLimit {
+			return err
+		}
+	}
 	for len(data) > 0 {
 		n := min(len(data), blocksPerBatch*blockSize-int(offset%blockSize))
 		if err := v.writeBatch(id, offset, data[:n]); err != nil {
 			return err
 		}
 		offset, data = offset+int64(n), data[n:]
-	}
-	if v.dirtyBlocks.Load() > dirtyLimit {
-		return v.flushAll()
 	}
 	return nil
 }

@@ -89,10 +89,12 @@ func (v *Volume) SetXattr(id ID, c XattrChange) error {
 	} else if c.Name == CodecXattr {
 		return v.setCodecByName(id, c.Value)
 	}
-	if c.Value != nil {
-		if err := v.checkRoom(int64(len(c.Value))); err != nil {
-			return err
-		}
+	err := v.checkRoomToChange()
+	if c.Value != nil && err == nil {
+		err = v.checkRoom(int64(len(c.Value)))
+	}
+	if err != nil {
+		return err
 	}
 	return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
 		if !c.KeepCtime {
