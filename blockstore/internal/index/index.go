@@ -21,7 +21,7 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 )
 
-const cacheSize = 40 << 20
+const cacheSize = 32 << 20
 
 // Index is the index of one store. Views and one transaction may run at any
 // time; the methods that write to badger need one caller at a time.

@@ -61,7 +61,7 @@ type buffers struct{ request, reply [bufferSize]byte }
 func (d *Device) Serve(protocol *fuse.ProtocolServer) error {
 	l := &loop{
 		device: d, protocol: protocol, spin: runtime.NumCPU() > 1,
-		buffers: make(chan *buffers, 12), awake: make(chan struct{}, 1), ended: make(chan struct{}),
+		buffers: make(chan *buffers, maxWorkers), awake: make(chan struct{}, 1), ended: make(chan struct{}),
 	}
 	l.running.Go(l.watch)
 	l.addWorker(maxWorkers)
@@ -184,7 +184,7 @@ func (l *loop) answer(b *buffers, n int) {
 		return // requests are short, and a change should not stop halfway
 	case opRead, opWrite:
 		if size := binary.NativeEndian.Uint32(b.request[requestHeaderSize+16:]); size >= bulkSize {
-			l.addWorker(int32(runtime.NumCPU()))
+			l.addWorker(maxWorkers)
 		}
 	case opLseek:
 		// It may wait for writes, so it must not count against the workers for those.

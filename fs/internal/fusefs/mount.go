@@ -18,7 +18,10 @@ import (
 )
 
 const (
-	maxBackground = 8
+	// The kernel queues reads behind the writes that do not fit in maxBackground,
+	// so it should not gather many more than that.
+	maxBackground = 30
+	maxDirtyBytes = 32 << 20
 	readAheadKiB  = 4096
 )
 
@@ -68,11 +71,13 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 	return s, nil
 }
 
-// tune raises the kernel's read-ahead, so that several cores decode at once.
-// Only root may, and without it the mount is merely slower.
+// tune raises the kernel's read-ahead, so that several cores decode at once, and
+// keeps its backlog of writes short. Only root may, and without it the mount is merely slower.
 func tune(mountpoint string) {
 	if m, ok := mounts.At(mountpoint); ok {
-		_ = os.WriteFile("/sys/class/bdi/"+m.Device+"/read_ahead_kb", fmt.Append(nil, readAheadKiB), 0)
+		for setting, value := range map[string]int{"read_ahead_kb": readAheadKiB, "max_bytes": maxDirtyBytes} {
+			_ = os.WriteFile("/sys/class/bdi/"+m.Device+"/"+setting, fmt.Append(nil, value), 0)
+		}
 	}
 }
 

@@ -10,36 +10,6 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
 
-// Hold keeps a file usable, even without a name, until Release.
-func (v *Volume) Hold(id ID) {
-	if id.Frozen() {
-		return
-	}
-	v.holdsMu.Lock()
-	defer v.holdsMu.Unlock()
-	v.holds[id]++
-}
-
-// Release undoes count calls of Hold.
-func (v *Volume) Release(id ID, count uint32) {
-	v.holdsMu.Lock()
-	defer v.holdsMu.Unlock()
-	if left := v.holds[id] - count; left != 0 && v.holds[id] != 0 {
-		v.holds[id] = left
-		return
-	}
-	delete(v.holds, id)
-	if v.orphans.Load() {
-		signal(v.cleanSoon)
-	}
-}
-
-func (v *Volume) isHeld(id ID) bool {
-	v.holdsMu.Lock()
-	defer v.holdsMu.Unlock()
-	return v.holds[id] != 0
-}
-
 // cleanDelay lets the files of one rm -r be deleted together.
 const cleanDelay = 500 * time.Millisecond
 

@@ -67,7 +67,7 @@ type Volume struct {
 	files   map[ID]*file
 
 	holdsMu sync.Mutex
-	holds   map[ID]uint32
+	holds   map[ID]holdGroup
 	orphans atomic.Bool // some inode may be waiting for its last Release
 
 	dirtyBlocks atomic.Int64
@@ -90,7 +90,7 @@ func Open(path string, opts Options) (*Volume, error) {
 	}
 	v := &Volume{
 		store: store, readOnly: opts.ReadOnly, codec: cmp.Or(opts.Codec, codec.RDC), log: log,
-		files: map[ID]*file{}, holds: map[ID]uint32{},
+		files: map[ID]*file{}, holds: map[ID]holdGroup{},
 		flushSoon: make(chan struct{}, 1), flushNow: make(chan struct{}, 1), cleanSoon: make(chan struct{}, 1),
 	}
 	if err := v.prepare(); err != nil {
