@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 )
@@ -134,4 +135,38 @@ func TestSegmentsGoOnceTheirRemovalIsDurable(t *testing.T) {
 		t.Errorf("the segment stays: %v", err)
 	}
 	closeClean(t, s)
+}
+
+func TestSlowDiskHoldsWritersBack(t *testing.T) {
+	var stalled atomic.Bool
+	var written atomic.Int64
+	resume, done := make(chan struct{}), make(chan error)
+	s := mustOpen(t, t.TempDir(), Options{fault: func(op disk.Op, _ string) error {
+		if op == disk.OpSync && stalled.Load() {
+			<-resume
+		}
+		return nil
+	}})
+	stalled.Store(true)
+	const total, size = 1000, 100 << 10
+	go func() {
+		var err error
+		for n := 0; n < total && err == nil; n++ {
+			err = s.Update(func(tx *Tx) error {
+				tx.Put("key", make([]byte, size))
+				return nil
+			})
+			written.Add(size)
+		}
+		done <- err
+	}()
+	for last := int64(-1); last != written.Load() || last == 0; time.Sleep(50 * time.Millisecond) {
+		last = written.Load()
+	}
+	// One batch may be on its way to the disk, and one more waiting.
+	if ahead := written.Load(); ahead > 2*(pendingLimit+2*size) {
+		t.Errorf("the writer is %d bytes ahead of the disk", ahead)
+	}
+	close(resume)
+	must(t, errors.Join(<-done, s.Close()))
 }

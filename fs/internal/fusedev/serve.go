@@ -57,12 +57,19 @@ type loop struct {
 
 type buffers struct{ request, reply [bufferSize]byte }
 
-// Serve answers requests until the filesystem is unmounted, and closes the device.
-func (d *Device) Serve(protocol *fuse.ProtocolServer) error {
+// Serve answers requests until the filesystem is unmounted, and closes the
+// device. It calls ready once: when it has agreed on the protocol with the kernel, or has failed to.
+func (d *Device) Serve(protocol *fuse.ProtocolServer, ready func()) error {
 	l := &loop{
 		device: d, protocol: protocol, spin: runtime.NumCPU() > 1,
 		buffers: make(chan *buffers, maxWorkers), awake: make(chan struct{}, 1), ended: make(chan struct{}),
 	}
+	first := new(buffers)
+	if n, err := l.listen(first); err == nil {
+		l.answer(first, n)
+	}
+	l.buffers <- first
+	ready()
 	l.running.Go(l.watch)
 	l.addWorker(maxWorkers)
 	l.running.Wait()
@@ -146,12 +153,13 @@ func (l *loop) work(b *buffers) {
 	}
 }
 
+// listen waits for a request.
 func (l *loop) listen(b *buffers) (int, error) {
 	for start := time.Now(); ; {
 		if l.spin && time.Since(start) < spinTime {
 			// The caller may need this very core to make its next request.
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
-		} else if _, err := unix.Poll([]unix.PollFd{{Fd: int32(l.device.fd), Events: unix.POLLIN}}, -1); err != nil {
+		} else if _, err := unix.Poll([]unix.PollFd{{Fd: int32(l.device.fd), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
 			return 0, err
 		}
 		if n, err := unix.Read(l.device.fd, b.request[:]); !errors.Is(err, unix.EAGAIN) {

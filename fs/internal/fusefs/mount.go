@@ -63,11 +63,10 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 		},
 	})
 	s := &Server{adapter: a, served: make(chan error, 1)}
-	go func() { s.served <- device.Serve(protocol) }()
-	// The kernel holds this back until it has agreed on the protocol, and set its read-ahead.
-	if unix.Statfs(mountpoint, new(unix.Statfs_t)) == nil {
-		tune(mountpoint)
-	}
+	ready := make(chan struct{})
+	go func() { s.served <- device.Serve(protocol, func() { close(ready) }) }()
+	<-ready // agreeing on the protocol resets the read-ahead
+	tune(mountpoint)
 	return s, nil
 }
 
