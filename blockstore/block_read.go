@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io/fs"
 
-	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 	"github.com/rdcfs/rdcfs/codec"
 )
@@ -37,23 +36,35 @@ func (v *View) blockRecord(id BlockID) (blockRecord, error) {
 //
 // If the block lost its last reference after the view was taken, the error may
 // be fs.ErrNotExist.
-func (v *View) ReadBlock(dst []byte, id BlockID) (int, error) {
-	r, err := v.blockRecord(id)
-	if err != nil {
-		return 0, err
-	}
+func (v *View) ReadBlock(dst []byte, ref Ref) (int, error) {
 	buffer := recordBuffers.Get().(*[segment.MaxRecord]byte)
 	defer recordBuffers.Put(buffer)
-	record, err := v.store.readRecord(buffer, id, &r)
-	if err != nil {
-		return 0, err
+	record := v.store.followHint(buffer, ref)
+	if record == nil {
+		r, err := v.blockRecord(ref.ID)
+		if err != nil {
+			return 0, err
+		}
+		if record, err = v.store.readRecord(buffer, ref.ID, &r); err != nil {
+			return 0, err
+		}
 	}
 	n, err := record.Decode(dst)
-	if err == nil && n != int(r.plainSize) {
-		err = disk.Damagef("block %d decodes to %d bytes instead of %d", id, n, r.plainSize)
-	}
 	v.store.tally.read[record.Codec()%codecSlots].add(n, len(record))
 	return n, err
+}
+
+// followHint returns nil unless the block is intact where the hint says.
+func (s *Store) followHint(buffer *[segment.MaxRecord]byte, ref Ref) segment.Record {
+	if ref.Hint == 0 || ref.Size < 0 || ref.Size > len(buffer) {
+		return nil
+	}
+	record := segment.Record(buffer[:ref.Size])
+	place := segment.Place{Segment: segment.ID(ref.Hint >> hintOffsetBits), Offset: uint32(ref.Hint % (1 << hintOffsetBits))}
+	if s.segments.Read(record, place) != nil || record.Verify(s.seed, uint64(ref.ID)) != nil {
+		return nil
+	}
+	return record
 }
 
 // readRecord reads and verifies a block's record. It follows a block that

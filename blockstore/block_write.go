@@ -16,6 +16,26 @@ import (
 // never comes to name another block.
 type BlockID uint64
 
+// Ref is what a caller keeps of a block. Only the ID is needed.
+type Ref struct {
+	ID BlockID
+	// Size is what the block takes in the store.
+	Size int
+	// Hint, with Size, spares a read the lookup, until compaction moves the block.
+	Hint uint64
+}
+
+// A hint is a segment above this many bits of offset.
+const hintOffsetBits = 24
+
+func (r *blockRecord) ref(id BlockID) Ref {
+	ref := Ref{ID: id, Size: int(r.size)}
+	if r.place.Offset < 1<<hintOffsetBits {
+		ref.Hint = uint64(r.place.Segment)<<hintOffsetBits | uint64(r.place.Offset)
+	}
+	return ref
+}
+
 var recordBuffers = sync.Pool{New: func() any { return new([segment.MaxRecord]byte) }}
 
 // Prepared is a block that is ready for Tx.PutBlock.
@@ -76,42 +96,42 @@ func (p *Prepared) Discard() {
 	*p = Prepared{}
 }
 
-// PutBlock takes one reference to a block with p's content, and returns its id
-// and the bytes that it takes in the store. If an equal block was damaged, this
-// heals it for all that share it.
-func (tx *Tx) PutBlock(p *Prepared) (id BlockID, size int, err error) {
+// PutBlock takes one reference to a block with p's content. If an equal block
+// was damaged, this heals it for all that share it.
+func (tx *Tx) PutBlock(p *Prepared) (Ref, error) {
 	hint := hintKey(p.setting, &p.hash)
-	id = p.twin
+	id := p.twin
 	if value, changed := tx.index.GetRecent(hint); changed && value != nil {
 		if err := parseNumbers(value, (*uint64)(&id)); err != nil {
-			return 0, 0, err
+			return Ref{}, err
 		}
 	}
 	if id != 0 {
 		r, exists, err := readBlockRecord(tx.View.index, id)
 		if err != nil {
-			return 0, 0, err
+			return Ref{}, err
 		}
 		if exists && p.matches(&r) {
 			if id == p.twin && p.record != nil {
 				tx.move(id, &r, p.record)
 			}
 			tx.store.tally.shared.Add(1)
-			return id, int(r.size), tx.addShares(id, 1)
+			return r.ref(id), tx.addShares(id, 1)
 		}
 	}
 	if p.record == nil {
 		// The twin was released since Prepare.
 		if err := p.encode(); err != nil {
-			return 0, 0, err
+			return Ref{}, err
 		}
 	}
 	id = tx.counters.nextBlock
 	tx.counters.nextBlock++
-	tx.place(id, &blockRecord{plainSize: uint16(len(p.plain)), setting: p.setting, hash: p.hash}, p.record)
+	r := blockRecord{plainSize: uint16(len(p.plain)), setting: p.setting, hash: p.hash}
+	tx.place(id, &r, p.record)
 	tx.index.Set(hint, encodeNumbers(uint64(id)))
 	tx.store.tally.written[p.record.Codec()].add(len(p.plain), len(p.record))
-	return id, len(p.record), nil
+	return r.ref(id), nil
 }
 
 // place appends a record to the newest segment and points r at it.

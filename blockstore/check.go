@@ -206,7 +206,7 @@ func (p *blockPass) checkBlock(id BlockID, references uint32) error {
 	if err != nil {
 		return err
 	}
-	n, err := p.ReadBlock(p.plain[:], id)
+	n, err := p.ReadBlock(p.plain[:], Ref{ID: id})
 	if errors.Is(err, ErrDamaged) || err == nil && blake3.Sum256(p.plain[:n]) != r.hash {
 		p.Damaged(id)
 	} else if err != nil && !errors.Is(err, fs.ErrNotExist) {

@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -147,7 +148,10 @@ func TestIndexDamagedWhileOpenIsAnErrorUntilRebuilt(t *testing.T) {
 	s = mustOpen(t, s.dir.Path, Options{})
 	s.stop()
 	s.workers.Wait()
-	flipBit(t, onlyFile(t, s.dir.Path, "index/*.sst"), func(size int64) int64 { return size * 3 / 4 })
+	table := onlyFile(t, s.dir.Path, "index/*.sst")
+	data, err := os.ReadFile(table)
+	must(t, err)
+	flipBit(t, table, func(int64) int64 { return int64(bytes.Index(data, []byte("key000")) + 100) })
 	if found, err := dump(t, s); !errors.Is(err, ErrDamaged) {
 		t.Fatalf("a damaged index gave %d of %d keys, and %v", len(found), len(m), err)
 	}

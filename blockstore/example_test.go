@@ -27,8 +27,8 @@ func Example() {
 		log.Fatal(err)
 	}
 	err = store.Update(func(tx *blockstore.Tx) error {
-		id, _, err := tx.PutBlock(&block)
-		tx.Put("greeting", binary.BigEndian.AppendUint64(nil, uint64(id)))
+		ref, err := tx.PutBlock(&block)
+		tx.Put("greeting", binary.BigEndian.AppendUint64(nil, uint64(ref.ID)))
 		return err
 	})
 	block.Discard()
@@ -42,7 +42,7 @@ func Example() {
 			return err
 		}
 		plain := make([]byte, codec.BlockSize)
-		n, err := view.ReadBlock(plain, blockstore.BlockID(binary.BigEndian.Uint64(value)))
+		n, err := view.ReadBlock(plain, blockstore.Ref{ID: blockstore.BlockID(binary.BigEndian.Uint64(value))})
 		fmt.Println(string(plain[:n]))
 		return err
 	})

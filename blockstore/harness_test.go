@@ -68,11 +68,11 @@ func set(s *Store, key string, seed int) error {
 			return err
 		}
 		if tx.Delete(key); seed >= 0 {
-			id, _, err := tx.PutBlock(&p)
+			ref, err := tx.PutBlock(&p)
 			if err != nil {
 				return err
 			}
-			tx.Put(key, encodeNumbers(uint64(id), uint64(seed)))
+			tx.Put(key, encodeNumbers(uint64(ref.ID), uint64(seed), uint64(ref.Size), ref.Hint))
 		}
 		if old != 0 {
 			return tx.ReleaseBlock(old)
@@ -98,10 +98,10 @@ func dump(t testing.TB, s *Store) (model, error) {
 	return found, s.View(func(v *View) error {
 		c := v.Range("", "")
 		for c.Next() {
-			var id, seed uint64
-			must(t, parseNumbers(c.Value(), &id, &seed))
+			var id, seed, size, hint uint64
+			must(t, parseNumbers(c.Value(), &id, &seed, &size, &hint))
 			block := make([]byte, codec.BlockSize)
-			n, err := v.ReadBlock(block, BlockID(id))
+			n, err := v.ReadBlock(block, Ref{BlockID(id), int(size), hint})
 			if err != nil {
 				return err
 			}

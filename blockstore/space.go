@@ -63,7 +63,7 @@ func freeIn(dir string) int64 {
 	if unix.Statfs(dir, &st) != nil {
 		return 0
 	}
-	return int64(st.Bavail) * int64(st.Frsize)
+	return int64(st.Bavail) * st.Frsize
 }
 
 func (s *space) rewriteSize() int64 { return max(s.indexSize.Load(), s.checkpointSize.Load()) }

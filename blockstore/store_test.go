@@ -89,7 +89,7 @@ func TestViewOutlastsFlushesAndCompaction(t *testing.T) {
 			if err != nil || id == 0 {
 				t.Fatalf("the view lost %s: %v", keyName(i), err)
 			}
-			if _, err := v.ReadBlock(make([]byte, 1<<14), id); i%2 == 1 && err != nil || i%2 == 0 && !errors.Is(err, os.ErrNotExist) {
+			if _, err := v.ReadBlock(make([]byte, 1<<14), Ref{ID: id}); i%2 == 1 && err != nil || i%2 == 0 && !errors.Is(err, os.ErrNotExist) {
 				t.Fatalf("reading %s after its segment went: %v", keyName(i), err)
 			}
 		}
@@ -110,7 +110,7 @@ func TestWritersReadersAndCollectorTogether(t *testing.T) {
 				err := errors.Join(m.set(s, key, i%170), s.View(func(v *View) error {
 					id, err := blockUnder(v, key)
 					if err == nil {
-						_, err = v.ReadBlock(make([]byte, 1<<14), id)
+						_, err = v.ReadBlock(make([]byte, 1<<14), Ref{ID: id})
 					}
 					return err
 				}))

@@ -57,7 +57,7 @@ func TestFrozenStoresOpenWhole(t *testing.T) {
 // freezeStore leaves a checkpoint, a log after it, an index and history. Anyone may read its files.
 func freezeStore(t *testing.T, path string) {
 	v := mounted(t)
-	v.sh(oddTree + `cd odd; seq 9000 > numbers; setfattr -x trusted.secret numbers; chmod a+r *; rm new*; echo odd > 'Grüße, 世界'
+	v.sh(oddTree + `cd odd; seq 9000 > numbers; setfattr -x trusted.secret numbers; chmod o+r nothing; rm new*; echo odd > 'Grüße, 世界'
 		cd ..; cp -a odd mnt/; mkdir mnt/codecs`)
 	for i, name := range codecs {
 		v.write("codecs/"+name, nil)

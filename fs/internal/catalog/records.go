@@ -161,20 +161,20 @@ func PagesTouched(start, end int) Pages {
 // Slot is one block's worth of a file. The zero Slot is a hole, and so are the
 // bytes past the end of a short block.
 type Slot struct {
-	Block blockstore.BlockID
-	Size  int
+	Block blockstore.Ref
 	// Lost are the pages that were damaged when the rest of the block was
 	// rewritten. They read as an error until they are overwritten.
 	Lost Pages
 }
 
 func (s Slot) append(buf []byte) []byte {
-	return appendNumbers(buf, uint64(s.Block), uint64(s.Size), uint64(s.Lost))
+	return appendNumbers(buf, uint64(s.Block.ID), uint64(s.Block.Size), s.Block.Hint, uint64(s.Lost))
 }
 
 func parseSlot(value []byte) (Slot, error) {
 	f := fields{rest: value}
-	s := Slot{Block: blockstore.BlockID(f.uint()), Size: int(f.upTo(math.MaxUint16)), Lost: Pages(f.upTo(uint64(AllPages)))}
+	block := blockstore.Ref{ID: blockstore.BlockID(f.uint()), Size: int(f.upTo(math.MaxUint16)), Hint: f.uint()}
+	s := Slot{Block: block, Lost: Pages(f.upTo(uint64(AllPages)))}
 	return s, f.err()
 }
 

@@ -4,6 +4,8 @@ import (
 	"math"
 	"testing"
 	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore"
 )
 
 func TestPagesTouched(t *testing.T) {
@@ -21,7 +23,7 @@ func TestPagesTouched(t *testing.T) {
 func FuzzRecords(f *testing.F) {
 	extreme := Inode{Size: math.MaxInt64, Mtime: time.Unix(math.MinInt64, 999999999), Trimming: true, Target: "t"}
 	f.Add(numberedKey(1, kindEntry, 256), extreme.append(nil))
-	f.Add(historyKey(numberedKey(1, kindSlot, 2), 3), Slot{Block: 9, Size: 100, Lost: 3}.append(nil))
+	f.Add(historyKey(numberedKey(1, kindSlot, 2), 3), Slot{Block: blockstore.Ref{ID: 9, Size: 100}, Lost: 3}.append(nil))
 	f.Add("", (&State{NextIno: 5, epoch: 2}).append(nil))
 	f.Fuzz(func(t *testing.T, key string, value []byte) {
 		if n, err := parseInode(value); err == nil {

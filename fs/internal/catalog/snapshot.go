@@ -88,7 +88,7 @@ func (tx *Tx) CreateSnapshot(name string, now time.Time) (Snapshot, error) {
 		return Snapshot{}, syscall.ENOSPC
 	}
 	s := Snapshot{ID: tx.State.epoch, Name: name, Time: now, Totals: tx.State.Totals}
-	tx.Store.Put(snapshotKey(s.ID), append(s.Totals.append(appendTime(nil, now)), name...))
+	tx.Store.Put(snapshotKey(s.ID), append(s.append(appendTime(nil, now)), name...))
 	tx.State.newestSnapshot = s.ID
 	tx.State.epoch++
 	return s, nil

@@ -116,12 +116,12 @@ func (tx *Tx) PutSlot(ino Ino, n *Inode, slot PlacedSlot) error {
 		record = slot.append(make([]byte, 0, 16))
 	}
 	oldRecord, err := tx.set(numberedKey(ino, kindSlot, uint64(slot.N)), record)
-	n.Stored += int64(slot.Size)
+	n.Stored += int64(slot.Block.Size)
 	if oldRecord == nil || err != nil {
 		return err
 	}
 	old, err := parseSlot(oldRecord)
-	n.Stored -= int64(old.Size)
+	n.Stored -= int64(old.Block.Size)
 	return err
 }
 

@@ -112,7 +112,7 @@ func (tx *Tx) set(key string, record []byte) (old []byte, err error) {
 		if birth, old, err = splitBirth(value); err != nil {
 			return nil, err
 		}
-		unchanged := record != nil && bytes.Equal(old, record)
+		unchanged := record != nil && equivalent(key, old, record)
 		if !unchanged && birth <= tx.State.newestSnapshot {
 			tx.Store.Put(historyKey(key, tx.State.epoch), value)
 		} else if err := tx.release(key, old); err != nil || unchanged {
@@ -127,13 +127,24 @@ func (tx *Tx) set(key string, record []byte) (old []byte, err error) {
 	return old, nil
 }
 
+// equivalent overlooks a slot's hint, which is no part of what a file holds.
+func equivalent(key string, a, b []byte) bool {
+	if !isSlot(key) {
+		return bytes.Equal(a, b)
+	}
+	first, firstErr := parseSlot(a)
+	second, secondErr := parseSlot(b)
+	first.Block.Hint = second.Block.Hint
+	return first == second && firstErr == nil && secondErr == nil
+}
+
 // blockOf returns the block that a record refers to, or 0.
 func blockOf(key string, record []byte) (blockstore.BlockID, error) {
 	if !isSlot(key) || record == nil {
 		return 0, nil
 	}
 	slot, err := parseSlot(record)
-	return slot.Block, err
+	return slot.Block.ID, err
 }
 
 func (tx *Tx) release(key string, record []byte) error {

@@ -70,8 +70,8 @@ func (r *Report) checkBlocks(ctx context.Context, view *blockstore.View, opts Op
 	found, err := view.CheckBlocks(ctx, blockstore.BlockCheck{
 		References: func(count func(blockstore.BlockID)) error {
 			return tree.EachSlotVersion(func(slot catalog.SlotVersion) error {
-				if anyLost = anyLost || slot.Lost != 0; slot.Block != 0 {
-					count(slot.Block)
+				if anyLost = anyLost || slot.Lost != 0; slot.Block.ID != 0 {
+					count(slot.Block.ID)
 				}
 				return ctx.Err()
 			})
@@ -101,7 +101,7 @@ func (r *Report) nameDamage(view *blockstore.View, damaged map[blockstore.BlockI
 		ranges[tree][slot.Ino] = appendPages(ranges[tree][slot.Ino], slot.N, slot.Lost)
 	}
 	err = live.EachSlotVersion(func(slot catalog.SlotVersion) error {
-		if damaged[slot.Block] {
+		if damaged[slot.Block.ID] {
 			slot.Lost = catalog.AllPages
 		} else if slot.Lost == 0 {
 			return nil

@@ -73,7 +73,7 @@ func growTo(ino catalog.Ino, blocks int64) fix {
 	return update(func(tx *catalog.Tx) error {
 		slot, err := tx.Slot(ino, blocks-1)
 		last := int64(codec.BlockSize)
-		if info, err := tx.Store.BlockInfo(slot.Block); err == nil {
+		if info, err := tx.Store.BlockInfo(slot.Block.ID); err == nil {
 			last = int64(info.PlainSize)
 		}
 		start := (blocks - 1) * codec.BlockSize

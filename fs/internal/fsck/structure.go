@@ -139,7 +139,7 @@ const lostSlots = "has lost track of its blocks, so its holes count as damaged"
 
 func sumSlots(tree *catalog.Tree, ino catalog.Ino) (stored, blocks int64, err error) {
 	err = tree.EachSlot(ino, 0, catalog.NoEnd, func(slot catalog.PlacedSlot) bool {
-		stored, blocks = stored+int64(slot.Size), slot.N+1
+		stored, blocks = stored+int64(slot.Block.Size), slot.N+1
 		return true
 	})
 	return stored, blocks, err

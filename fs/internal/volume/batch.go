@@ -45,7 +45,7 @@ func (blocks batch) put(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) (err 
 		b := &blocks[i]
 		slot := catalog.PlacedSlot{N: b.n, Slot: catalog.Slot{Lost: b.lost}}
 		if len(b.plain) > 0 {
-			if slot.Block, slot.Size, err = tx.Store.PutBlock(&b.prepared); err != nil {
+			if slot.Block, err = tx.Store.PutBlock(&b.prepared); err != nil {
 				return err
 			}
 		}

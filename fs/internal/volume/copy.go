@@ -101,12 +101,12 @@ func (v *Volume) putShared(tx *catalog.Tx, to Span, n *catalog.Inode, slots []ca
 		if slot.Lost != 0 {
 			return errLost
 		}
-		if slot.Block != 0 {
-			info, err := tx.Store.BlockInfo(slot.Block)
+		if slot.Block.ID != 0 {
+			info, err := tx.Store.BlockInfo(slot.Block.ID)
 			if err == nil && info.Setting != v.CodecOf(n) {
 				err = errOtherCodec
 			}
-			if err := cmp.Or(err, tx.Store.ShareBlock(slot.Block)); err != nil {
+			if err := cmp.Or(err, tx.Store.ShareBlock(slot.Block.ID)); err != nil {
 				return err
 			}
 		}

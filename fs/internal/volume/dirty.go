@@ -50,12 +50,12 @@ func (f *file) complete(n int64, b *dirtyBlock) error {
 	return f.v.read(f.id, func(tree *catalog.Tree) error {
 		slot, err := tree.Slot(f.id.ino(), n)
 		length := 0
-		if err == nil && slot.Block != 0 {
-			// Damage to the index passes, so it is no reason to give the block up.
-			if _, err := tree.Blocks().BlockInfo(slot.Block); err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return err
-			}
+		if err == nil && slot.Block.ID != 0 {
 			if length, err = tree.Blocks().ReadBlock(stored[:], slot.Block); errors.Is(err, blockstore.ErrDamaged) {
+				// Damage to the index passes, so it is no reason to give the block up.
+				if _, err := tree.Blocks().BlockInfo(slot.Block.ID); err != nil && !errors.Is(err, fs.ErrNotExist) {
+					return err
+				}
 				f.v.reportDamage(f.id, n, err)
 				slot.Lost, length, err = catalog.AllPages, 0, nil
 			}

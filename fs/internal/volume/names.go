@@ -97,11 +97,12 @@ func (f *NewFile) check() error {
 	case syscall.S_IFREG, syscall.S_IFDIR, syscall.S_IFIFO, syscall.S_IFSOCK, syscall.S_IFCHR, syscall.S_IFBLK:
 		return nil
 	case syscall.S_IFLNK:
-		if len(f.Target) > maxTarget {
+		switch {
+		case len(f.Target) > maxTarget:
 			return syscall.ENAMETOOLONG
-		} else if f.Target == "" {
+		case f.Target == "":
 			return syscall.ENOENT
-		} else if !strings.ContainsRune(f.Target, 0) {
+		case !strings.ContainsRune(f.Target, 0):
 			return nil
 		}
 	}

@@ -53,7 +53,7 @@ func (f *file) readBlock(tree *catalog.Tree, slot catalog.PlacedSlot, start int,
 	switch {
 	case lost != 0:
 		err = errLost
-	case slot.Block == 0 || stored == 0:
+	case slot.Block.ID == 0 || stored == 0:
 	case len(dst) == blockSize:
 		n, err = tree.Blocks().ReadBlock(dst, slot.Block)
 	default:

@@ -65,10 +65,10 @@ func (s *recodeStep) plan(f *file, first int64, setting codec.Codec) error {
 }
 
 func (s *recodeStep) add(view *blockstore.View, slot catalog.PlacedSlot, setting codec.Codec) error {
-	if slot.Block == 0 {
+	if slot.Block.ID == 0 {
 		return nil
 	}
-	info, err := view.BlockInfo(slot.Block)
+	info, err := view.BlockInfo(slot.Block.ID)
 	if err != nil || info.Setting == setting {
 		s.skipped += int64(info.PlainSize)
 		return err

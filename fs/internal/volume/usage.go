@@ -72,14 +72,14 @@ func (u *Usage) addFile(id ID) error {
 		u.Logical += min(n.Size, math.MaxInt64-u.Logical)
 		var infoErr error
 		err = tree.EachSlot(id.ino(), 0, catalog.BlockCount(n.Size), func(slot catalog.PlacedSlot) bool {
-			if slot.Block == 0 {
+			if slot.Block.ID == 0 {
 				return true
 			}
 			var info blockstore.BlockInfo
-			info, infoErr = tree.Blocks().BlockInfo(slot.Block)
+			info, infoErr = tree.Blocks().BlockInfo(slot.Block.ID)
 			plain, sum := min(n.Size-slot.N*blockSize, blockSize), u.ByCodec[info.Setting]
 			sum.Referenced += plain
-			if u.block.add(uint64(slot.Block)) {
+			if u.block.add(uint64(slot.Block.ID)) {
 				sum.Unique += plain
 				sum.Stored += int64(info.Size)
 			}
@@ -107,8 +107,8 @@ func (u *Usage) Beyond(ctx context.Context) (Beyond, error) {
 			return err
 		}
 		return tree.EachSlotVersion(func(slot catalog.SlotVersion) error {
-			if len(catalog.Seeing(snapshots, slot.Birth, slot.Death)) > 0 && u.block.add(uint64(slot.Block)) {
-				beyond.Snapshots += int64(slot.Size)
+			if len(catalog.Seeing(snapshots, slot.Birth, slot.Death)) > 0 && u.block.add(uint64(slot.Block.ID)) {
+				beyond.Snapshots += int64(slot.Block.Size)
 			}
 			return ctx.Err()
 		})
