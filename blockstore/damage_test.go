@@ -42,12 +42,13 @@ var harms = map[string]func(testing.TB, string){
 
 func TestAnyOneFileOfAClosedStoreMayBeHarmed(t *testing.T) {
 	original, m := agedStore(t)
+	closed := pathOf(t, original)
 	must(t, original.Close())
-	for _, name := range storeFiles(t, original.dir.Path) {
+	for _, name := range storeFiles(t, closed) {
 		for how, harm := range harms {
 			t.Run(name+" "+how, func(t *testing.T) {
 				t.Parallel()
-				dir := copyStore(t, original.dir.Path)
+				dir := copyStore(t, closed)
 				harm(t, filepath.Join(dir, name))
 
 				s := mustOpen(t, dir, Options{ReadOnly: true})
@@ -144,8 +145,9 @@ func TestUnclosedIndexStandsInForADamagedCheckpoint(t *testing.T) {
 func TestIndexDamagedWhileOpenIsAnErrorUntilRebuilt(t *testing.T) {
 	s, m := agedStore(t)
 	must(t, s.Collect(context.Background(), nil))
+	path := pathOf(t, s)
 	must(t, s.Close())
-	s = mustOpen(t, s.dir.Path, Options{})
+	s = mustOpen(t, path, Options{})
 	s.stop()
 	s.workers.Wait()
 	table := onlyFile(t, s.dir.Path, "index/*.sst")
@@ -188,8 +190,9 @@ func TestCompactionLeavesDamagedBlocksWhereTheyAre(t *testing.T) {
 
 func TestLosingTheWholeJournalAfterACrashIsNoticed(t *testing.T) {
 	s, _ := agedStore(t)
+	path := pathOf(t, s)
 	must(t, s.Close())
-	s = mustOpen(t, s.dir.Path, Options{})
+	s = mustOpen(t, path, Options{})
 	must(t, set(s, "later", 1000))
 	must(t, s.Sync())
 	dir := crashCopy(t, s)

@@ -17,8 +17,6 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
@@ -65,27 +63,6 @@ func (s *Store) readFormat(name string) (id string, err error) {
 		return "", err
 	}
 	return parseFormat(string(text))
-}
-
-// lockDir locks the directory itself, which needs no room and no write access.
-func (s *Store) lockDir(create bool) (err error) {
-	if create && !s.readOnly {
-		if err := os.MkdirAll(s.dir.Path, 0o700); err != nil {
-			return err
-		}
-	}
-	s.lock, err = os.OpenFile(s.dir.Path, os.O_RDONLY|unix.O_DIRECTORY, 0)
-	if pathErr := (*fs.PathError)(nil); errors.As(err, &pathErr) {
-		return pathErr.Err
-	}
-	mode := unix.LOCK_EX
-	if s.readOnly {
-		mode = unix.LOCK_SH
-	}
-	if err = unix.Flock(int(s.lock.Fd()), mode|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		return ErrInUse
-	}
-	return err
 }
 
 func (s *Store) loadFormat(create bool) error {
@@ -159,7 +136,7 @@ func (s *Store) create() error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(marker.Close(), s.dir.Sync(), s.dir.Sub("..").Sync()); err != nil &&
+	if err := errors.Join(marker.Close(), s.dir.Sync(), disk.Dir{Path: s.dir.Path + "/.."}.Sync()); err != nil &&
 		!errors.Is(err, fs.ErrPermission) {
 		return err
 	}

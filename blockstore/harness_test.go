@@ -28,6 +28,13 @@ func mustOpen(t testing.TB, dir string, opts Options) *Store {
 	return s
 }
 
+// pathOf returns where an open store lies.
+func pathOf(t testing.TB, s *Store) string {
+	path, err := filepath.EvalSymlinks(s.dir.Path)
+	must(t, err)
+	return path
+}
+
 // content returns a block that shrinks to about half.
 func content(seed int) []byte {
 	random := rand.New(rand.NewPCG(uint64(seed), 1))

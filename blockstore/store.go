@@ -114,6 +114,9 @@ func Open(path string, opts Options) (*Store, error) {
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
+	if err := s.lockDir(opts.Create); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
 	s.indexDir = disk.Dir{Path: s.dir.Join("index")}
 	s.segments = segment.NewReader(s.segmentDir())
 	s.space = &space{dir: s.dir}
@@ -132,9 +135,6 @@ func Open(path string, opts Options) (*Store, error) {
 }
 
 func (s *Store) open(opts Options) error {
-	if err := s.lockDir(opts.Create); err != nil {
-		return err
-	}
 	if err := s.loadFormat(opts.Create); err != nil {
 		return err
 	}
@@ -171,10 +171,7 @@ func (s *Store) closeFiles() error {
 		err = errors.Join(err, s.journal.Close())
 	}
 	s.segments.Close()
-	if s.lock != nil {
-		err = errors.Join(err, s.lock.Close())
-	}
-	return err
+	return errors.Join(err, s.lock.Close())
 }
 
 // closeIndex loses nothing if it fails: the next Open rebuilds the index.

@@ -64,8 +64,9 @@ func (d *disk) cutPower() {
 	must(v.t, withFile(v.dir+"/disk", os.O_RDONLY, func(dir *os.File) error {
 		return unix.IoctlSetPointerInt(int(dir.Fd()), shutDown, withoutFlushing)
 	}))
-	v.sh("cp --sparse=always image copy")
+	// A child would wait for the stopped daemon while it starts, to close this process's files.
 	v.kill()
+	v.sh("cp --sparse=always image copy")
 }
 
 func TestPowerCutsLoseNothingThatWasSynced(t *testing.T) {
@@ -81,6 +82,29 @@ func TestPowerCutsLoseNothingThatWasSynced(t *testing.T) {
 		w.recoverFromCrash()
 	}
 	t.Logf("%d power cuts in %d steps", *powerCuts, w.steps.Load())
+}
+
+// A seek makes the daemon wait in the kernel for writes to its own mount. Killed
+// just then, it cannot exit until the mount is aborted.
+func TestKillWhileTheDaemonWaitsForItself(t *testing.T) {
+	t.Parallel()
+	needTools(t, "perl")
+	v := mounted(t)
+	for round := range 4 {
+		// The file is another process's, since a child of this one would wait for it while it starts.
+		seeker := exec.Command("perl", "-e", `open F, ">", shift; syswrite F, "x" x 3e6; syswrite STDOUT, "!"; sysseek F, 0, 4`,
+			v.path(fmt.Sprint(round)))
+		written := value(seeker.StdoutPipe())
+		must(t, seeker.Start())
+		value(written.Read(make([]byte, 1)))
+		time.Sleep(time.Duration(1+3*round) * time.Millisecond)
+		exited := v.exited
+		v.kill()
+		v.mount()
+		_ = seeker.Wait() // it may or may not have finished first
+		<-exited
+	}
+	v.rdcfs("fsck", "mnt").expect(t, 0, "clean")
 }
 
 func TestUnsyncedWritesBecomeDurableByThemselves(t *testing.T) {

@@ -82,6 +82,28 @@ func TestMountStraightAfterPlainUmount(t *testing.T) {
 		for i in 1 2 3 4 5; do seq $i 300000 | cmp - mnt/$i; done`)
 }
 
+func TestDaemonKeepsNothingOfItsCaller(t *testing.T) {
+	t.Parallel()
+	needFUSE(t)
+	v := newVolume(t)
+	v.sh("mkdir cwd; (cd cwd; flock ../lock rdcfs mount ../store ../mnt) | cat; flock -n lock true; test -z \"$(find /proc/*/cwd -lname $PWD/cwd 2>/dev/null)\"")
+}
+
+func TestStoreThatIsMovedWhileMountedHarmsNoOther(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.sh("echo before > mnt/file; mv store moved; mkdir src; echo other > src/file; rdcfs import store src /")
+	v.write("large", noise(1, 20*miB))
+	v.rdcfs("snapshot", "create", "mnt", "s").expect(t, 1, "has been moved")
+	v.rdcfs("snapshot", "create", "moved", "s").expect(t, 0)
+	v.rdcfs("umount", "mnt").expect(t, 1, "is unmounted")
+	v.try("rdcfs fsck moved; rdcfs export store | tar -xO").expect(t, 0, "clean", "other\n")
+	v.awaitCleanExit()
+	v.sh("rdcfs fsck store; rm -r store; mv moved store")
+	v.mount()
+	v.expectFile(".snapshots/s/large", noise(1, 20*miB))
+}
+
 func TestOddPaths(t *testing.T) {
 	t.Parallel()
 	needFUSE(t)

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -54,7 +55,15 @@ func (w *workload) runUntil(crash func()) {
 	goal := w.steps.Load() + 1 + w.random.Int64N(400)
 	eventually(w.v.t, "the workload advances", func() bool { return w.steps.Load() >= goal || w.v.t.Failed() })
 	crashing.Store(true)
+	exited := w.v.exited
 	crash()
+	// A daemon that was waiting for its own mount keeps the activities waiting
+	// until the next mount aborts it, and that must come after them.
+	select {
+	case <-exited:
+	case <-time.After(2 * time.Second):
+		_ = unix.Unmount(w.v.mnt, unix.MNT_FORCE) // this aborts, and then fails since they keep it busy
+	}
 	running.Wait()
 }
 

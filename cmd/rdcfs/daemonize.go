@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"os/exec"
 	"runtime/debug"
@@ -31,6 +32,8 @@ func startDaemon(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
+	// The daemon must not keep a script's pipes and locks. Kernels before 5.11 cannot do this.
+	_ = unix.CloseRange(uint(syscall.Stderr)+1, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC)
 	child := &exec.Cmd{
 		Path: program, Args: os.Args, Env: append(os.Environ(), daemonVariable+"=1"),
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true},

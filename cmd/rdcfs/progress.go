@@ -61,6 +61,6 @@ func (m *meter) notice(n admin.Notice) {
 
 func (m *meter) wipe() {
 	if m.bar != nil {
-		_ = m.bar.Clear()
+		m.cmd.PrintErr("\r\x1b[K")
 	}
 }

@@ -18,6 +18,7 @@ import (
 // daemon answers the calls for a mounted volume.
 type daemon struct {
 	store, mountpoint string
+	device            string // of the mount
 	log               *slog.Logger
 	volume            *volume.Volume
 	server            *fusefs.Server
@@ -84,7 +85,7 @@ func (d *daemon) answer(conn *control.Conn) error {
 	switch {
 	case err != nil:
 	case name == statusCall:
-		status := daemonStatus{Mountpoint: d.mountpoint, Closing: d.jobCtx.Err() != nil}
+		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Closing: d.jobCtx.Err() != nil}
 		return errors.Join(conn.Encode(doneEvent(nil)), conn.Encode(status))
 	case name == waitCall:
 		return d.reportClose(conn)

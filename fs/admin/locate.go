@@ -25,7 +25,7 @@ func findStore(target string) (string, error) {
 		return "", err
 	}
 	if m, ok := mounts.At(path); ok && m.IsRdcfs() {
-		return m.Source, nil
+		return storeOf(m)
 	}
 	// A path inside a mount is more likely a mistake than a store to create there.
 	m, ok := mounts.Find(func(m mounts.Mount) bool { return mounts.Within(path, m.Point) })
@@ -34,6 +34,20 @@ func findStore(target string) (string, error) {
 	}
 	return path, nil
 }
+
+// storeOf makes sure that a mount's store is still where the mount table says.
+func storeOf(m mounts.Mount) (string, error) {
+	status, err := askStatus(m.Source)
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return "", err
+	case err == nil && status.Device != m.Device, errors.Is(err, control.ErrNoDaemon) && !m.ReadOnly && !isDead(m):
+		return "", fmt.Errorf("%w from %s: name it where it is now", errMoved, m.Source)
+	}
+	return m.Source, nil
+}
+
+var errMoved = errors.New("the volume's store has been moved")
 
 func holdsStore(dir string) bool {
 	_, err := os.Lstat(filepath.Join(dir, "format"))
@@ -58,14 +72,18 @@ func locate(paths []string) (stores []string, files map[string][]located, err er
 		}
 		m, inVolume := mounts.OnDevice(st.Dev)
 		store, id := m.Source, volume.ID(st.Ino)
-		if !inVolume {
-			if !holdsStore(path) {
-				return nil, nil, notInVolume(path)
-			}
-			if store, err = mounts.Canonical(path); err != nil {
-				return nil, nil, err
-			}
+		switch {
+		case inVolume && files[store] == nil:
+			store, err = storeOf(m)
+		case inVolume:
+		case holdsStore(path):
+			store, err = mounts.Canonical(path)
 			id = volume.Root
+		default:
+			err = notInVolume(path)
+		}
+		if err != nil {
+			return nil, nil, err
 		}
 		if files[store] == nil {
 			stores = append(stores, store)
@@ -80,6 +98,7 @@ func notInVolume(path string) error { return fmt.Errorf("%s is not in a mounted 
 // daemonStatus is a daemon's answer to statusCall.
 type daemonStatus struct {
 	Mountpoint string
+	Device     string
 	Closing    bool
 }
 
@@ -114,8 +133,9 @@ func askStatus(store string) (status daemonStatus, err error) {
 // It waits for a daemon that is closing the store.
 func acquire(ctx context.Context, store string, open func() error) (*daemonStatus, error) {
 	for since := time.Now(); ; time.Sleep(pollInterval) {
+		abortIfDying(store)
 		status, askErr := askStatus(store)
-		_, mounted := mounts.Of(store)
+		_, mounted := mounts.Find(func(m mounts.Mount) bool { return m.IsRdcfs() && m.Device == status.Device })
 		overdue := time.Since(since) > lockPatience
 		switch {
 		case ctx.Err() != nil:
@@ -133,7 +153,6 @@ func acquire(ctx context.Context, store string, open func() error) (*daemonStatu
 		if err := open(); !errors.Is(err, blockstore.ErrInUse) || overdue {
 			return nil, advise(store, err)
 		}
-		abortIfDying(store)
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/control"
 	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
 	"github.com/rdcfs/rdcfs/fs/internal/metrics"
@@ -145,19 +146,20 @@ func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
 		return err
 	}
 	mount, _ := mounts.At(d.mountpoint)
+	d.device = mount.Device
 	d.log.Info("mounted", "store", d.store, "mountpoint", d.mountpoint)
 	d.acceptCalls(server)
 	if opts.Ready != nil {
 		opts.Ready()
 	}
-	defer context.AfterFunc(ctx, func() { d.unmount(mount.Device) })()
+	defer context.AfterFunc(ctx, d.unmount)()
 	return server.Wait()
 }
 
 // unmount removes every mount of the volume, bind mounts too.
-func (d *daemon) unmount(device string) {
+func (d *daemon) unmount() {
 	for {
-		m, ok := mounts.Find(func(m mounts.Mount) bool { return m.Device == device && m.Source == d.store })
+		m, ok := mounts.Find(func(m mounts.Mount) bool { return m.Device == d.device && m.Source == d.store })
 		if !ok {
 			return
 		}
@@ -195,21 +197,27 @@ func Unmount(ctx context.Context, target string) error {
 		return nil
 	}
 	// The daemon answers once to say that it is listening, and again when it is done.
-	conn, err := begin(m.Source, waitCall, nil)
+	var conn *control.Conn
+	store, err := storeOf(m)
+	if err == nil {
+		conn, err = begin(store, waitCall, nil)
+	}
 	if errors.Is(err, fs.ErrPermission) {
 		return err
 	} else if err == nil {
 		defer conn.Close() //nolint:errcheck // the answer says what became of the call
 		err = awaitDone(conn, Watcher{})
 	}
-	reachable := err == nil
+	unreachable := err
 	if err := m.Unmount(false); errors.Is(err, syscall.EBUSY) {
 		return fmt.Errorf("%s is busy: close its files and leave its directories; 'fuser -m' on it shows who has them", m.Point)
 	} else if err != nil {
 		return fmt.Errorf("unmount %s: %w", m.Point, err)
 	}
-	if !reachable {
+	if unreachable != nil && m.ReadOnly {
 		return nil
+	} else if unreachable != nil {
+		return fmt.Errorf("%s is unmounted, but its daemon may still be writing: run 'rdcfs fsck' on the store, which waits for that", m.Point)
 	}
 	return awaitClose(ctx, conn, m)
 }

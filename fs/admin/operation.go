@@ -114,7 +114,9 @@ func (op operation[In, Out]) call(ctx context.Context, target string, r request,
 func (op operation[In, Out]) callStore(ctx context.Context, store string, r request, in In) (out Out, err error) {
 	j := &job{ctx: ctx, storePath: store, file: r.file, watcher: r.watcher}
 	daemon, err := acquire(ctx, store, func() error { return j.open(r.access) })
-	if err != nil {
+	if errors.Is(err, blockstore.ErrNotStore) {
+		return out, fmt.Errorf("%w, and no volume is mounted there", err)
+	} else if err != nil {
 		return out, err
 	}
 	if daemon != nil {

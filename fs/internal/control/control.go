@@ -13,6 +13,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 
@@ -136,8 +137,15 @@ func Dial(store string) (*Conn, error) {
 
 // PeerIsDying reports whether the other process has been killed and is not gone yet.
 func (c *Conn) PeerIsDying() bool {
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", c.peer.Pid))
-	return err == nil && strings.HasPrefix(string(stat[strings.LastIndex(string(stat), ")")+1:]), " Z")
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.peer.Pid))
+	for line := range strings.Lines(string(status)) {
+		name, value, _ := strings.Cut(strings.TrimSpace(line), ":\t")
+		pending, _ := strconv.ParseUint(value, 16, 64)
+		if name == "State" && strings.HasPrefix(value, "Z") || name == "SigPnd" && pending&(1<<(syscall.SIGKILL-1)) != 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // Greet starts a call, and hands over file unless that is nil.

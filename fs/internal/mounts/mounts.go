@@ -18,11 +18,12 @@ import (
 
 // Mount is a line of the mount table.
 type Mount struct {
-	Device string // major:minor
-	Root   string // the directory of the filesystem that shows at Point
-	Point  string
-	Type   string
-	Source string
+	Device   string // major:minor
+	Root     string // the directory of the filesystem that shows at Point
+	Point    string
+	Type     string
+	Source   string
+	ReadOnly bool
 }
 
 // IsRdcfs reports whether m is a mounted volume, whose store is m.Source.
@@ -33,8 +34,11 @@ func Find(match func(Mount) bool) (Mount, bool) {
 	table, _ := os.ReadFile("/proc/self/mountinfo")
 	for _, line := range slices.Backward(strings.Split(string(table), "\n")) {
 		fields := strings.Split(line, " ")
-		if dash := slices.Index(fields, "-"); dash >= 6 && dash+2 < len(fields) {
-			m := Mount{fields[2], unescape(fields[3]), unescape(fields[4]), fields[dash+1], unescape(fields[dash+2])}
+		if dash := slices.Index(fields, "-"); dash >= 6 && dash+3 < len(fields) {
+			m := Mount{
+				Device: fields[2], Root: unescape(fields[3]), Point: unescape(fields[4]),
+				Type: fields[dash+1], Source: unescape(fields[dash+2]), ReadOnly: strings.HasPrefix(fields[dash+3], "ro"),
+			}
 			if match(m) {
 				return m, true
 			}
