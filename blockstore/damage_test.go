@@ -41,6 +41,7 @@ var harms = map[string]func(testing.TB, string){
 }
 
 func TestAnyOneFileOfAClosedStoreMayBeHarmed(t *testing.T) {
+	long(t)
 	original, m := agedStore(t)
 	closed := pathOf(t, original)
 	must(t, original.Close())

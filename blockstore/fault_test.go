@@ -43,6 +43,7 @@ func faultyRun(t *testing.T, s *Store, syncFailed *atomic.Bool) (states []model,
 }
 
 func TestEveryDiskOperationMayFail(t *testing.T) {
+	long(t)
 	for name, fault := range map[string]struct {
 		errno   syscall.Errno
 		lasting bool

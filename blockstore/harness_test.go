@@ -20,6 +20,14 @@ func must(t testing.TB, err error) {
 	}
 }
 
+// long marks a test that -short leaves out.
+func long(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("this test is long")
+	}
+}
+
 func mustOpen(t testing.TB, dir string, opts Options) *Store {
 	t.Helper()
 	opts.Create = true
