@@ -131,8 +131,8 @@ func (s *Store) checkpoint() error {
 	return s.failOnSync(s.journal.WriteCheckpoint(seq, view.Flushed()))
 }
 
-// rebuildIndex replaces what badger holds by what the journal says.
-func (s *Store) rebuildIndex() error {
+// replaceIndex runs what builds a new database beside the old one, if there is room for both.
+func (s *Store) replaceIndex(replace func() error) error {
 	s.checkpointMu.Lock()
 	defer s.checkpointMu.Unlock()
 	s.flushMu.Lock()
@@ -140,33 +140,28 @@ func (s *Store) rebuildIndex() error {
 	if !s.space.roomToRewrite() {
 		return errNoRoom
 	}
-	s.syncMu.Lock()
-	err := s.sync(!s.index.Status().Frozen)
-	s.syncMu.Unlock()
-	if err != nil {
-		return err
-	}
 	defer s.measureMetadata()
-	seq := s.index.Status().FrozenSeq
-	return s.index.Rebuild(func(spare *index.Index) error {
-		if _, err := s.journal.ReadAll(s.replayInto(spare, seq, journal.Stop)); err != nil {
-			return err
-		}
-		spare.Freeze(seq)
-		return spare.Flush()
-	})
+	return replace()
 }
 
-func (s *Store) compactIndex() error {
-	s.checkpointMu.Lock()
-	defer s.checkpointMu.Unlock()
-	s.flushMu.Lock()
-	defer s.flushMu.Unlock()
-	if !s.space.roomToRewrite() {
-		return errNoRoom
-	}
-	defer s.measureMetadata()
-	return s.index.Compact()
+// rebuildIndex replaces what badger holds by what the journal says.
+func (s *Store) rebuildIndex() error {
+	return s.replaceIndex(func() error {
+		s.syncMu.Lock()
+		err := s.sync(!s.index.Status().Frozen)
+		s.syncMu.Unlock()
+		if err != nil {
+			return err
+		}
+		seq := s.index.Status().FrozenSeq
+		return s.index.Rebuild(func(spare *index.Index) error {
+			if _, err := s.journal.ReadAll(s.replayInto(spare, seq, journal.Stop)); err != nil {
+				return err
+			}
+			spare.Freeze(seq)
+			return spare.Flush()
+		})
+	})
 }
 
 func (s *Store) measureMetadata() {
@@ -189,7 +184,7 @@ func (s *Store) Collect(ctx context.Context, progress func(done, total int64)) e
 	}
 	err := s.checkpoint()
 	if err == nil {
-		err = s.compactIndex()
+		err = s.replaceIndex(s.index.Compact)
 	}
 	if errors.Is(err, errNoRoom) {
 		s.log.Warn("the disk is too full to shrink the index and the journal")
