@@ -16,9 +16,8 @@ import (
 )
 
 const (
-	requestHeaderSize, replyHeaderSize = 40, 16
+	requestHeaderSize, writeHeaderSize, replyHeaderSize = 40, 40, 16
 
-	bufferSize = MaxRequest + 4096
 	maxWorkers = 32
 
 	// spinTime is how long the listener looks for a request before it sleeps.
@@ -48,32 +47,34 @@ type loop struct {
 	taken     atomic.Uint64 // requests so far
 	workers   atomic.Int32
 	running   sync.WaitGroup
-	buffers   chan *buffers
+	buffers   buffers
 	awake     chan struct{} // tells the watchdog that the listener is no longer asleep
 	ended     chan struct{}
 	end       sync.Once
 	err       error
 }
 
-type buffers struct{ request, reply [bufferSize]byte }
-
 // Serve answers requests until the filesystem is unmounted, and closes the
 // device. It calls ready once: when it has agreed on the protocol with the kernel, or has failed to.
 func (d *Device) Serve(protocol *fuse.ProtocolServer, ready func()) error {
 	l := &loop{
 		device: d, protocol: protocol, spin: runtime.NumCPU() > 1,
-		buffers: make(chan *buffers, maxWorkers), awake: make(chan struct{}, 1), ended: make(chan struct{}),
+		awake: make(chan struct{}, 1), ended: make(chan struct{}),
 	}
-	first := new(buffers)
+	first, err := l.buffers.take()
+	if err != nil {
+		defer ready()
+		return errors.Join(fmt.Errorf("no memory for requests: %w", err), d.close())
+	}
 	if n, err := l.listen(first); err == nil {
 		l.answer(first, n)
 	}
-	l.buffers <- first
+	l.buffers.give(first)
 	ready()
 	l.running.Go(l.watch)
 	l.addWorker(maxWorkers)
 	l.running.Wait()
-	return errors.Join(l.err, d.close())
+	return errors.Join(l.err, d.close(), l.buffers.free())
 }
 
 // addWorker starts a worker unless one is listening, or there are limit already.
@@ -87,16 +88,10 @@ func (l *loop) addWorker(limit int32) {
 	}
 	l.running.Go(func() {
 		defer l.workers.Add(-1)
-		var b *buffers
-		select {
-		case b = <-l.buffers:
-		default:
-			b = new(buffers)
-		}
-		l.work(b)
-		select {
-		case l.buffers <- b:
-		default:
+		// Without memory for another buffer, the workers that have one must do.
+		if b, err := l.buffers.take(); err == nil {
+			l.work(b)
+			l.buffers.give(b)
 		}
 	})
 }
@@ -122,9 +117,9 @@ func (l *loop) watch() {
 	}
 }
 
-func (l *loop) work(b *buffers) {
+func (l *loop) work(b buffer) {
 	for backlog := 0; ; backlog++ {
-		n, err := unix.Read(l.device.fd, b.request[:])
+		n, err := unix.Read(l.device.fd, b.request())
 		if errors.Is(err, unix.EAGAIN) {
 			if l.listening.Swap(true) {
 				return
@@ -154,7 +149,7 @@ func (l *loop) work(b *buffers) {
 }
 
 // listen waits for a request.
-func (l *loop) listen(b *buffers) (int, error) {
+func (l *loop) listen(b buffer) (int, error) {
 	for start := time.Now(); ; {
 		if l.spin && time.Since(start) < spinTime {
 			// The caller may need this very core to make its next request.
@@ -162,7 +157,7 @@ func (l *loop) listen(b *buffers) (int, error) {
 		} else if _, err := unix.Poll([]unix.PollFd{{Fd: int32(l.device.fd), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
 			return 0, err
 		}
-		if n, err := unix.Read(l.device.fd, b.request[:]); !errors.Is(err, unix.EAGAIN) {
+		if n, err := unix.Read(l.device.fd, b.request()); !errors.Is(err, unix.EAGAIN) {
 			return n, err
 		}
 	}
@@ -186,12 +181,13 @@ func (l *loop) hasEnded() bool {
 	}
 }
 
-func (l *loop) answer(b *buffers, n int) {
-	switch binary.NativeEndian.Uint32(b.request[4:]) {
+func (l *loop) answer(b buffer, n int) {
+	request := b.request()[:n]
+	switch binary.NativeEndian.Uint32(request[4:]) {
 	case opInterrupt:
 		return // requests are short, and a change should not stop halfway
 	case opRead, opWrite:
-		if size := binary.NativeEndian.Uint32(b.request[requestHeaderSize+16:]); size >= bulkSize {
+		if size := binary.NativeEndian.Uint32(request[requestHeaderSize+16:]); size >= bulkSize {
 			l.addWorker(maxWorkers)
 		}
 	case opLseek:
@@ -200,14 +196,15 @@ func (l *loop) answer(b *buffers, n int) {
 		defer l.workers.Add(1)
 		l.addWorker(maxWorkers)
 	}
-	length, status := l.protocol.HandleRequest([][]byte{b.request[:n]}, [][]byte{b.reply[:]})
+	reply := b.replyTo(request)
+	length, status := l.protocol.HandleRequest([][]byte{request}, [][]byte{reply})
 	if !status.Ok() {
-		binary.NativeEndian.PutUint32(b.reply[:], replyHeaderSize)
-		binary.NativeEndian.PutUint32(b.reply[4:], uint32(-status))
-		copy(b.reply[8:], b.request[8:16])
+		binary.NativeEndian.PutUint32(reply, replyHeaderSize)
+		binary.NativeEndian.PutUint32(reply[4:], uint32(-status))
+		copy(reply[8:], request[8:16])
 	} else if length == 0 {
 		return
 	}
 	// This fails only for a request that nobody waits for any more.
-	_, _ = unix.Write(l.device.fd, b.reply[:binary.NativeEndian.Uint32(b.reply[:])])
+	_, _ = unix.Write(l.device.fd, reply[:binary.NativeEndian.Uint32(reply)])
 }
