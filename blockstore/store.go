@@ -77,6 +77,7 @@ type Store struct {
 	flushMu      sync.Mutex   // writes to badger
 	syncMu       sync.Mutex   // writes the journal
 	unwritten    []batch
+	spare        []entry.Entry // the memory of a batch that was written
 	durableSeq   uint64
 	writeMu      sync.Mutex // runs a transaction
 	writer       *segment.Writer

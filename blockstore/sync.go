@@ -14,7 +14,7 @@ const (
 	// Past the first of each pair, work starts in the background. Past the
 	// second, writers do it themselves, which holds them to the disk's pace.
 	pendingThreshold, pendingLimit = 1 << 20, 4 << 20
-	sealedThreshold, sealedLimit   = 2, 12
+	blocksThreshold, blocksLimit   = 4 << 20, 96 << 20
 	flushThreshold, flushLimit     = 8 << 20, 20 << 20
 )
 
@@ -36,8 +36,8 @@ func (s *Store) enqueue(changes []entry.Entry) {
 	for _, change := range changes {
 		s.pendingBytes += change.Size()
 	}
-	sealed, unflushed := s.writer.Backlog(), s.index.Status().ActiveBytes
-	if s.pendingBytes > pendingThreshold || sealed >= sealedThreshold {
+	blocks, unflushed := s.writer.Backlog(), s.index.Status().ActiveBytes
+	if s.pendingBytes > pendingThreshold || blocks > blocksThreshold {
 		signal(s.syncNow)
 	}
 	if unflushed > flushThreshold && !s.indexStuck.Load() {
@@ -45,7 +45,7 @@ func (s *Store) enqueue(changes []entry.Entry) {
 	} else {
 		unflushed = 0
 	}
-	s.backlogged.Store(s.pendingBytes > pendingLimit || sealed > sealedLimit || unflushed > flushLimit)
+	s.backlogged.Store(s.pendingBytes > pendingLimit || blocks > blocksLimit || unflushed > flushLimit)
 }
 
 // catchUp makes a writer wait for the disk. What fails here is tried again,
@@ -80,7 +80,7 @@ func (s *Store) sync(freeze bool) error {
 	if len(s.pending) > 0 {
 		s.lastSeq++
 		s.unwritten = append(s.unwritten, batch{seq: s.lastSeq, changes: s.pending})
-		s.pending, s.pendingBytes = nil, 0
+		s.pending, s.pendingBytes, s.spare = s.spare, 0, nil
 	}
 	blocks := s.writer.TakeUnsynced()
 	if freeze {
@@ -101,7 +101,7 @@ func (s *Store) sync(freeze bool) error {
 		} else if err != nil {
 			return s.fail(err)
 		}
-		s.durableSeq, *next = next.seq, batch{}
+		s.durableSeq, s.spare, *next = next.seq, next.changes[:0], batch{}
 		s.unwritten = s.unwritten[1:]
 	}
 	return nil

@@ -2,6 +2,9 @@ package blockstore
 
 import (
 	"fmt"
+	"runtime"
+	"sync"
+	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 	"github.com/rdcfs/rdcfs/blockstore/internal/index"
@@ -77,7 +80,7 @@ func (s *Store) Update(change func(*Tx) error) error {
 	if s.backlogged.Load() {
 		s.catchUp()
 	}
-	s.writeMu.Lock()
+	lockEagerly(&s.writeMu)
 	defer s.writeMu.Unlock()
 	if err := s.Writable(); err != nil {
 		return err
@@ -90,6 +93,21 @@ func (s *Store) Update(change func(*Tx) error) error {
 		return err
 	}
 	return tx.commit()
+}
+
+// lockEagerly stays awake for as long as most transactions take, which is less
+// than it costs to sleep and be woken.
+func lockEagerly(mu *sync.Mutex) {
+	const patience = 50 * time.Microsecond
+	if mu.TryLock() {
+		return
+	}
+	for start := time.Now(); runtime.NumCPU() > 1 && time.Since(start) < patience; {
+		if mu.TryLock() {
+			return
+		}
+	}
+	mu.Lock()
 }
 
 // Put sets a key of up to 512 bytes, whose first byte is 0x20 or above, to a

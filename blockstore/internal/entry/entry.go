@@ -46,7 +46,11 @@ func Latest(changes []Entry) []Entry {
 
 // Append appends the run of entries, which are sorted, to dst.
 func Append(dst []byte, entries []Entry) []byte {
-	previous := ""
+	size := 0
+	for _, e := range entries {
+		size += e.Size()
+	}
+	dst, previous := slices.Grow(dst, size), ""
 	for _, e := range entries {
 		shared := 0
 		for shared < len(previous) && shared < len(e.Key) && previous[shared] == e.Key[shared] {
@@ -101,7 +105,11 @@ func Each(run []byte, visit func(key []byte, valueStart, valueEnd int)) error {
 
 // Parse decodes a run. The values share its memory.
 func Parse(run []byte) ([]Entry, error) {
-	var entries []Entry
+	count := 0
+	if err := Each(run, func([]byte, int, int) { count++ }); err != nil {
+		return nil, err
+	}
+	entries := make([]Entry, 0, count)
 	err := Each(run, func(key []byte, start, end int) {
 		e := Entry{Key: string(key)}
 		if end > 0 {

@@ -57,6 +57,7 @@ func New(dir disk.Dir, seed disk.Seed) *Index {
 		readers: map[uint64]int{},
 		cache: otter.Must(&otter.Options[pageSum, *page]{
 			MaximumWeight: cacheSize,
+			Executor:      func(upkeep func()) { upkeep() }, // cheaper than waking a thread
 			Weigher:       func(_ pageSum, p *page) uint32 { return uint32(p.memory()) },
 		}),
 	}

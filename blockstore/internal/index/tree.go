@@ -169,7 +169,7 @@ func (w *treeWriter) writePages(level uint8, entries []entry.Entry) ([]entry.Ent
 		for ; n < len(entries) && size <= share; n++ {
 			size += entries[n].Size()
 		}
-		run := entry.Append(make([]byte, 0, size), entries[:n])
+		run := entry.Append(nil, entries[:n])
 		ref := pageRef{level: level, firstKey: entries[0].Key, sum: sumOf(run)}
 		if err := w.batch.Set(ref.storageKey(), run); err != nil {
 			return nil, err

@@ -39,6 +39,7 @@ func (w *Writer) Append(records []byte) error {
 		return err
 	}
 	w.unsynced.active = w.file
+	w.unsynced.bytes += len(records)
 	w.end.Offset += uint32(len(records))
 	if w.end.Offset >= TargetSize {
 		w.Seal()
@@ -55,8 +56,8 @@ func (w *Writer) Seal() {
 	}
 }
 
-// Backlog returns the number of sealed segments that await TakeUnsynced.
-func (w *Writer) Backlog() int { return len(w.unsynced.sealed) }
+// Backlog returns the number of bytes that await TakeUnsynced.
+func (w *Writer) Backlog() int { return w.unsynced.bytes }
 
 // TakeUnsynced hands over what was written since the last call, so that it can
 // be synced while writing goes on.
@@ -73,6 +74,7 @@ type Unsynced struct {
 	sealed  []*disk.File
 	active  *disk.File
 	created bool
+	bytes   int
 }
 
 // Sync makes the writes durable and closes the sealed segments.
