@@ -39,32 +39,27 @@ func (v *View) blockRecord(id BlockID) (blockRecord, error) {
 func (v *View) ReadBlock(dst []byte, ref Ref) (int, error) {
 	buffer := recordBuffers.Get().(*[segment.MaxRecord]byte)
 	defer recordBuffers.Put(buffer)
-	record := v.store.followHint(buffer, ref)
-	if record == nil {
-		r, err := v.blockRecord(ref.ID)
+	return v.decode(dst, ref.ID, v.store.fetchNeighbours(buffer[:], []Extent{{Block: ref}}), codec.BlockSize)
+}
+
+// decode decodes at least the first want bytes of a block, or all that it has.
+// It looks the block up unless hinted is its intact record.
+func (v *View) decode(dst []byte, id BlockID, hinted segment.Record, want int) (int, error) {
+	record := hinted
+	if record == nil || record.Verify(v.store.seed, uint64(id)) != nil {
+		r, err := v.blockRecord(id)
 		if err != nil {
 			return 0, err
 		}
-		if record, err = v.store.readRecord(buffer, ref.ID, &r); err != nil {
+		buffer := recordBuffers.Get().(*[segment.MaxRecord]byte)
+		defer recordBuffers.Put(buffer)
+		if record, err = v.store.readRecord(buffer, id, &r); err != nil {
 			return 0, err
 		}
 	}
-	n, err := record.Decode(dst)
+	n, err := record.Decode(dst, want)
 	v.store.tally.read[record.Codec()%codecSlots].add(n, len(record))
 	return n, err
-}
-
-// followHint returns nil unless the block is intact where the hint says.
-func (s *Store) followHint(buffer *[segment.MaxRecord]byte, ref Ref) segment.Record {
-	if ref.Hint == 0 || ref.Size < 0 || ref.Size > len(buffer) {
-		return nil
-	}
-	record := segment.Record(buffer[:ref.Size])
-	place := segment.Place{Segment: segment.ID(ref.Hint >> hintOffsetBits), Offset: uint32(ref.Hint % (1 << hintOffsetBits))}
-	if s.segments.Read(record, place) != nil || record.Verify(s.seed, uint64(ref.ID)) != nil {
-		return nil
-	}
-	return record
 }
 
 // readRecord reads and verifies a block's record. It follows a block that

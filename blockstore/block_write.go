@@ -36,6 +36,12 @@ func (r *blockRecord) ref(id BlockID) Ref {
 	return ref
 }
 
+// hintedPlace returns where the block's record was, if ref says.
+func (ref Ref) hintedPlace() (place segment.Place, ok bool) {
+	place = segment.Place{Segment: segment.ID(ref.Hint >> hintOffsetBits), Offset: uint32(ref.Hint % (1 << hintOffsetBits))}
+	return place, ref.ID != 0 && ref.Hint != 0 && ref.Size > segment.HeaderSize && ref.Size <= segment.MaxRecord
+}
+
 var recordBuffers = sync.Pool{New: func() any { return new([segment.MaxRecord]byte) }}
 
 // Prepared is a block that is ready for Tx.PutBlock.

@@ -103,6 +103,13 @@ func encodeSmallest(dst, src []byte) (used Codec, n int) {
 // The formats have no checksums, so a damaged block may decode, to other bytes.
 // [Auto] and [None] decode only stored blocks.
 func (c Codec) Decode(dst, src []byte, n int) (int, error) {
+	return c.DecodeStart(dst, src, n, BlockSize)
+}
+
+// DecodeStart is [Codec.Decode] for a caller that needs only the first want
+// bytes. It may stop at any length from want on, and then misses whatever is
+// wrong with the rest of the block.
+func (c Codec) DecodeStart(dst, src []byte, n, want int) (int, error) {
 	if !c.Valid() {
 		return 0, c.errUnknown()
 	}
@@ -119,7 +126,7 @@ func (c Codec) Decode(dst, src []byte, n int) (int, error) {
 	src = src[:n:n] // zstd would read ahead into spare capacity
 	switch c {
 	case RDC, RDCMax:
-		return rdc.Decode(dst, src)
+		return rdc.DecodeStart(dst, src, want)
 	case LZW:
 		return lzw.Decode(dst, src)
 	case RLW:

@@ -50,9 +50,10 @@ func (r Record) Verify(seed disk.Seed, id uint64) error {
 	return nil
 }
 
-// Decode decodes a verified record into dst and returns the plain length.
-func (r Record) Decode(dst []byte) (int, error) {
-	n, err := r.Codec().Decode(dst, r[HeaderSize:], r.signedLength())
+// Decode decodes a verified record into dst and returns the length. It may
+// stop once that is want or more.
+func (r Record) Decode(dst []byte, want int) (int, error) {
+	n, err := r.Codec().DecodeStart(dst, r[HeaderSize:], r.signedLength(), want)
 	if err != nil {
 		return 0, disk.Damagef("block %d does not decode: %v", r.ID(), err)
 	}

@@ -39,7 +39,7 @@ func FuzzRecord(f *testing.F) {
 		if record == nil {
 			return
 		}
-		if n, err := record.Decode(make([]byte, codec.BlockSize)); len(record) > len(data) || err == nil && n > codec.BlockSize {
+		if n, err := record.Decode(make([]byte, codec.BlockSize), codec.BlockSize); len(record) > len(data) || err == nil && n > codec.BlockSize {
 			t.Errorf("a record of %d bytes out of %d decodes to %d", len(record), len(data), n)
 		}
 	})

@@ -13,6 +13,23 @@ func Decode(dst, src []byte) (int, error) {
 	return decodeRest(dst, src, d, s, control)
 }
 
+// DecodeStart is Decode, but mostly stops soon after want bytes.
+func DecodeStart(dst, src []byte, want int) (int, error) {
+	const slack = dstMargin + maxCopy
+	if want >= len(dst)-slack {
+		return Decode(dst, src)
+	}
+	d, s, control := decodeGroups(dst[:max(want, 0)+slack], src)
+	switch {
+	case d >= want:
+		return d, nil
+	case s+srcMargin > len(src):
+		return decodeRest(dst, src, d, s, control)
+	default:
+		return Decode(dst, src) // a long run was in the way
+	}
+}
+
 // The decoders keep the control bits of the items to come at the top of a
 // uint32, followed by one set bit. noItems is that bit alone.
 const noItems = 1 << 31

@@ -107,6 +107,18 @@ func (t *Tree) Slot(ino Ino, n int64) (Slot, error) {
 	return parseSlot(record)
 }
 
+// SlotRun returns the slots of blocks [first, end), holes included.
+func (t *Tree) SlotRun(ino Ino, first, end int64) (slots []Slot, err error) {
+	if slots = make([]Slot, end-first); len(slots) == 1 {
+		slots[0], err = t.Slot(ino, first) // faster than a scan
+		return slots, err
+	}
+	return slots, t.EachSlot(ino, first, end, func(slot PlacedSlot) bool {
+		slots[slot.N-first] = slot.Slot
+		return true
+	})
+}
+
 // PlacedSlot is a slot and the number of its block in the file.
 type PlacedSlot struct {
 	N int64

@@ -15,29 +15,32 @@ type pendingBlock struct {
 	n        int64
 	plain    []byte
 	lost     catalog.Pages
-	dirty    *dirtyBlock // if set, plain and lost come from this
 	prepared blockstore.Prepared
 }
 
 // batch is blocks of one file, in order, that are coded together and committed together.
 type batch []pendingBlock
 
-// code hashes and compresses a batch, on all cores. Only one with dirty blocks needs the file locked.
-func (f *file) code(blocks batch, setting codec.Codec) error {
-	return codingCores.forEach(len(blocks), func(i int) error {
-		b := &blocks[i]
-		if b.dirty != nil {
-			if err := f.complete(b.n, b.dirty); err != nil {
-				return err
-			}
-			b.plain, b.lost = b.dirty.data[:b.dirty.end], b.dirty.lost
-		}
-		// Without its last zeros, a block is the same wherever the file ends.
-		if b.plain = trimZeros(b.plain); len(b.plain) == 0 {
-			return nil
-		}
-		return f.v.store.Prepare(&b.prepared, b.plain, setting)
-	})
+// cutIntoBlocks returns data as the blocks from first on.
+func cutIntoBlocks(first int64, data []byte) batch {
+	blocks := make(batch, catalog.BlockCount(int64(len(data))))
+	for i := range blocks {
+		blocks[i] = pendingBlock{n: first + int64(i), plain: data[i*blockSize : min((i+1)*blockSize, len(data))]}
+	}
+	return blocks
+}
+
+// code hashes and compresses a batch, on all cores.
+func (v *Volume) code(blocks batch, setting codec.Codec) error {
+	return coders.start(len(blocks), func(i int) error { return v.codeBlock(&blocks[i], setting) }).wait()
+}
+
+func (v *Volume) codeBlock(b *pendingBlock, setting codec.Codec) error {
+	// Without its last zeros, a block is the same wherever the file ends.
+	if b.plain = trimZeros(b.plain); len(b.plain) == 0 {
+		return nil
+	}
+	return v.store.Prepare(&b.prepared, b.plain, setting)
 }
 
 func (blocks batch) put(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) (err error) {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
 
@@ -15,7 +16,7 @@ const (
 
 	// Past the first count of dirty blocks, flushing starts in the background.
 	// Past the second, writers do it themselves.
-	dirtyThreshold, dirtyLimit = 512, 1536
+	dirtyThreshold, dirtyLimit = 256, 512
 )
 
 func (f *file) flush() error { return f.flushBefore(catalog.NoEnd) }
@@ -31,20 +32,36 @@ func (f *file) flushBefore(end int64) error {
 	if err != nil {
 		return err
 	}
+	// Later batches are coded while one commits.
+	var batches []batch
+	var coding []*job
 	for numbers := range slices.Chunk(dirty, blocksPerBatch) {
-		blocks := make(batch, len(numbers))
-		for i, n := range numbers {
-			blocks[i] = pendingBlock{n: n, dirty: f.dirty[n]}
+		blocks, j := f.startCoding(numbers, f.v.CodecOf(&attr.Inode))
+		batches, coding = append(batches, blocks), append(coding, j)
+	}
+	for i, b := range batches {
+		if err = cmp.Or(err, coding[i].wait()); err == nil {
+			last := b[len(b)-1].n * blockSize
+			err = f.commit(b, last+min(f.dirtyEnd-last, blockSize))
 		}
-		last := numbers[len(numbers)-1] * blockSize
-		if err = f.code(blocks, f.v.CodecOf(&attr.Inode)); err == nil {
-			err = f.commit(blocks, last+min(f.dirtyEnd-last, blockSize))
-		}
-		if blocks.discard(); err != nil {
+		b.discard()
+	}
+	return err
+}
+
+// startCoding makes a batch of dirty blocks, which is ready when the job is done.
+func (f *file) startCoding(numbers []int64, setting codec.Codec) (batch, *job) {
+	blocks, dirty := make(batch, len(numbers)), make([]*dirtyBlock, len(numbers))
+	for i, n := range numbers {
+		dirty[i] = f.dirty[n]
+	}
+	return blocks, coders.start(len(numbers), func(i int) error {
+		if err := f.complete(numbers[i], dirty[i]); err != nil {
 			return err
 		}
-	}
-	return nil
+		blocks[i] = pendingBlock{n: numbers[i], plain: dirty[i].data[:dirty[i].end], lost: dirty[i].lost}
+		return f.v.codeBlock(&blocks[i], setting)
+	})
 }
 
 func (v *Volume) withDirty(id ID, fn func(*file) error) error {

@@ -20,20 +20,7 @@ func (v *Volume) Read(id ID, offset int64, dst []byte) (int, error) {
 		if dst = dst[:max(min(int64(len(dst)), size-offset), 0)]; len(dst) == 0 {
 			return nil
 		}
-		first, end := offset/blockSize, catalog.BlockCount(offset+int64(len(dst)))
-		slots := make([]catalog.Slot, end-first)
-		err := tree.EachSlot(id.ino(), first, end, func(slot catalog.PlacedSlot) bool {
-			slots[slot.N-first] = slot.Slot
-			return true
-		})
-		if err != nil {
-			return err
-		}
-		skip := int(offset % blockSize)
-		return readingCores.forEach(len(slots), func(i int) error {
-			start, stop := max(i*blockSize-skip, 0), min((i+1)*blockSize-skip, len(dst))
-			return f.readBlock(tree, catalog.PlacedSlot{N: first + int64(i), Slot: slots[i]}, (start+skip)%blockSize, dst[start:stop])
-		})
+		return f.read(tree, offset, dst)
 	})
 	if err != nil {
 		return 0, err
@@ -41,34 +28,57 @@ func (v *Volume) Read(id ID, offset int64, dst []byte) (int, error) {
 	return len(dst), nil
 }
 
-// readBlock fills dst from byte start of a block on.
-func (f *file) readBlock(tree *catalog.Tree, slot catalog.PlacedSlot, start int, dst []byte) (err error) {
-	stored := catalog.PagesTouched(start, start+len(dst))
-	lost := slot.Lost & stored
-	if dirty := f.dirty[slot.N]; dirty != nil {
-		lost, stored = lost&dirty.absent|dirty.lost&stored, stored&dirty.absent
-		defer copyPages(dst, start, dirty.data, catalog.AllPages&^dirty.absent)
+func (f *file) read(tree *catalog.Tree, offset int64, dst []byte) error {
+	first := offset / blockSize
+	extents, err := f.locate(tree, offset, dst)
+	if err != nil {
+		return err
 	}
-	var n int
-	switch {
-	case lost != 0:
-		err = errLost
-	case slot.Block.ID == 0 || stored == 0:
-	case len(dst) == blockSize:
-		n, err = tree.Blocks().ReadBlock(dst, slot.Block)
-	default:
-		buffer := newBlockBuffer()
-		defer blockBuffers.Put(buffer)
-		n, err = tree.Blocks().ReadBlock(buffer[:], slot.Block)
-		n = copy(dst, buffer[min(start, n):n])
+	err = withIdleCores((len(extents)+blocksPerWorker-1)/blocksPerWorker, func(i int) error {
+		start := i * blocksPerWorker
+		done, err := tree.Blocks().ReadExtents(extents[start:min(start+blocksPerWorker, len(extents))])
+		if errors.Is(err, blockstore.ErrDamaged) {
+			f.v.reportDamage(f.id, first+int64(start+done), err)
+		} else if errors.Is(err, fs.ErrNotExist) {
+			return syscall.ESTALE // its snapshot has just been deleted
+		}
+		return err
+	})
+	for i := 0; i < len(extents) && len(f.dirty) > 0; i++ {
+		if dirty := f.dirty[first+int64(i)]; dirty != nil {
+			copyPages(extents[i].Data, extents[i].Start, dirty.data, catalog.AllPages&^dirty.absent)
+		}
 	}
-	if errors.Is(err, blockstore.ErrDamaged) {
-		f.v.reportDamage(f.id, slot.N, err)
-	} else if errors.Is(err, fs.ErrNotExist) {
-		return syscall.ESTALE // its snapshot has just been deleted
-	}
-	clear(dst[n:])
 	return err
+}
+
+// locate cuts dst into an extent for each block. One names no block if it lies
+// in a hole, or in dirty pages alone.
+func (f *file) locate(tree *catalog.Tree, offset int64, dst []byte) ([]blockstore.Extent, error) {
+	first := offset / blockSize
+	slots, err := tree.SlotRun(f.id.ino(), first, catalog.BlockCount(offset+int64(len(dst))))
+	if err != nil {
+		return nil, err
+	}
+	extents := make([]blockstore.Extent, len(slots))
+	start := int(offset % blockSize)
+	for i, slot := range slots {
+		length := min(len(dst), blockSize-start)
+		stored := catalog.PagesTouched(start, start+length)
+		lost := slot.Lost & stored
+		if dirty := f.dirty[first+int64(i)]; dirty != nil {
+			lost, stored = lost&dirty.absent|dirty.lost&stored, stored&dirty.absent
+		}
+		if lost != 0 {
+			f.v.reportDamage(f.id, first+int64(i), errLost)
+			return nil, errLost
+		}
+		if extents[i] = (blockstore.Extent{Start: start, Data: dst[:length]}); stored != 0 {
+			extents[i].Block = slot.Block
+		}
+		start, dst = 0, dst[length:]
+	}
+	return extents, nil
 }
 
 // SeekData returns the first offset from the given one on that is not in a

@@ -87,9 +87,7 @@ func (s *recodeStep) add(view *blockstore.View, slot catalog.PlacedSlot, setting
 // run codes with the file unlocked, then swaps in the blocks that nobody has
 // overwritten meanwhile. Dirty blocks stay, since they are newer.
 func (s *recodeStep) run(v *Volume, id ID, setting codec.Codec) error {
-	f := v.useFile(id)
-	defer v.dropFile(f)
-	if err := cmp.Or(v.checkRoom(s.recoded), f.code(s.blocks, setting)); err != nil {
+	if err := cmp.Or(v.checkRoom(s.recoded), v.code(s.blocks, setting)); err != nil {
 		return err
 	}
 	return v.edit(id, func(*file, *Attr) error {

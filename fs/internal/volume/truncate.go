@@ -32,7 +32,7 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 			}
 			last = batch{{n: n, plain: block.data[:keep], lost: block.lost}}
 			defer last.discard()
-			if err := f.code(last, v.CodecOf(&attr.Inode)); err != nil {
+			if err := v.code(last, v.CodecOf(&attr.Inode)); err != nil {
 				return err
 			}
 		}

@@ -46,17 +46,12 @@ func (v *Volume) writeBatch(id ID, offset int64, data []byte) error {
 	first := catalog.BlockCount(offset)
 	end := first + int64(len(body)/blockSize)
 
-	f := v.useFile(id)
-	defer v.dropFile(f)
-	whole := make(batch, len(body)/blockSize)
+	whole := cutIntoBlocks(first, body)
 	defer whole.discard()
 	if len(whole) > 0 {
-		for i := range whole {
-			whole[i] = pendingBlock{n: first + int64(i), plain: body[i*blockSize:][:blockSize]}
-		}
 		attr, err := v.storedAttr(id)
 		if err == nil {
-			err = f.code(whole, v.CodecOf(&attr.Inode))
+			err = v.code(whole, v.CodecOf(&attr.Inode))
 		}
 		if err != nil {
 			return err
