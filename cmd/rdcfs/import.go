@@ -33,7 +33,7 @@ then 1.`,
 			if stdin, ok := cmd.InOrStdin().(*os.File); ok && source == "-" && isTerminalFile(stdin) {
 				return usagef("standard input is a terminal; pipe a tar stream in")
 			}
-			tuneRuntime()
+			tuneMemory()
 			done, err := watch(cmd, "importing", func(w admin.Watcher) (admin.Imported, error) {
 				if opts.Watcher = w; source == "-" {
 					return admin.ImportTar(cmd.Context(), volume, cmd.InOrStdin(), dest, opts)

@@ -71,7 +71,8 @@ func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error 
 	if err != nil {
 		return err
 	}
-	tuneRuntime()
+	addProcessors()
+	tuneMemory()
 	// Losing its terminal, or its log's reader, must not kill a daemon with writes in hand.
 	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
 	c.Logger = log.Logger

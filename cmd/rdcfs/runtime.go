@@ -9,16 +9,20 @@ import (
 )
 
 const (
-	memoryLimit = 240 << 20
+	memoryLimit = 220 << 20 // the requests' buffers come on top
 	hugeHeap    = 160 << 20
 )
 
-// tuneRuntime suits the Go runtime to moving data, unless the environment does.
-func tuneRuntime() {
+// addProcessors keeps requests from waiting for a thread that is stuck on the
+// disk, which holds its processor for a while.
+func addProcessors() {
 	if os.Getenv("GOMAXPROCS") == "" {
-		// A thread that waits for the disk keeps its processor for a while, which others need.
 		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 4)
 	}
+}
+
+// tuneMemory suits the collector to moving data, unless the environment does.
+func tuneMemory() {
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
 		preferHugePages()
 		debug.SetGCPercent(400)

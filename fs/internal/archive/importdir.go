@@ -163,12 +163,12 @@ func (w *walker) visit(dir *sourceDir, name string) error {
 	}
 	group := w.groupOf(&st)
 	dir.users.Add(1)
-	w.jobs <- func(buffer []byte) {
+	w.submit(func(buffer []byte) {
 		defer w.leave(dir)
 		if !w.stopped() {
 			w.settleEntry(dir, name, w.importName(dir, name, &st, group, buffer))
 		}
-	}
+	})
 	return nil
 }
 
@@ -265,12 +265,7 @@ func (w *walker) importFile(dir *sourceDir, name string, st *unix.Stat_t, old *v
 	if done, err := w.reuse(old, &m); done || err != nil {
 		return old.ID, err
 	}
-	id, err := w.build(dir.id, &m, fill)
-	if err != nil {
-		return 0, err
-	}
-	defer w.v.Release(id, 1)
-	return id, w.link(id, place{dir.id, name}, old)
+	return w.store(place{dir.id, name}, &m, old, fill)
 }
 
 // clockTick is the longest that the kernel's clock for file times stands still.

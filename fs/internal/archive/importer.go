@@ -1,9 +1,9 @@
 // Package archive moves whole trees into a volume, from a directory or a tar
 // stream, and out of it as a tar stream.
 //
-// An import never changes a regular file's content in place. It fills a file
-// with no name and then links it over the old one, so a failure keeps the
-// earlier copy, and a kernel that has the volume mounted sees no size change.
+// An import never changes a regular file's content in place. It gives the name
+// to a new file once that is whole, so a failure keeps the earlier copy, and a
+// kernel that has the volume mounted sees no size change.
 package archive
 
 import (
@@ -48,6 +48,7 @@ type importer struct {
 	opts  ImportOptions
 
 	jobs    chan func(buffer []byte)
+	hungry  chan struct{} // the jobs are running low
 	workers sync.WaitGroup
 
 	reportMu sync.Mutex
@@ -62,17 +63,14 @@ func runImport(ctx context.Context, v *volume.Volume, opts ImportOptions, body f
 	if err := cmp.Or(v.Writable(volume.Root), ctx.Err()); err != nil {
 		return ImportResult{}, err
 	}
-	im := &importer{v: v, opts: opts, jobs: make(chan func([]byte), 64), claims: map[volume.ID]struct{}{}}
+	im := &importer{
+		v: v, opts: opts, jobs: make(chan func([]byte), 128), hungry: make(chan struct{}, 1), claims: map[volume.ID]struct{}{},
+	}
 	im.ctx, im.abort = context.WithCancelCause(ctx)
 	defer im.abort(nil)
 	// One more than the cores, to cover for a worker that waits for the disk.
 	for range runtime.NumCPU() + 1 {
-		im.workers.Go(func() {
-			buffer := make([]byte, chunkSize)
-			for job := range im.jobs {
-				job(buffer)
-			}
-		})
+		im.workers.Go(im.work)
 	}
 	err := body(im)
 	close(im.jobs)
@@ -82,6 +80,27 @@ func runImport(ctx context.Context, v *volume.Volume, opts ImportOptions, body f
 		err = errors.Join(err, syncErr)
 	}
 	return im.result, err
+}
+
+func (im *importer) work() {
+	buffer := make([]byte, chunkSize)
+	for job := range im.jobs {
+		if len(im.jobs) < cap(im.jobs)/2 {
+			select {
+			case im.hungry <- struct{}{}:
+			default:
+			}
+		}
+		job(buffer)
+	}
+}
+
+// submit lets a full queue run low before it adds to it, rather than be woken for every job.
+func (im *importer) submit(job func(buffer []byte)) {
+	for len(im.jobs) == cap(im.jobs) {
+		<-im.hungry
+	}
+	im.jobs <- job
 }
 
 func (im *importer) stopped() bool { return im.ctx.Err() != nil }

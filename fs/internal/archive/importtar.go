@@ -170,7 +170,7 @@ func (u *unpacker) unpackAt(p place, m *member) error {
 	if u.tar.left <= maxHandedOver && !old.IsDir() {
 		return u.handOver(p, m, &old)
 	}
-	return u.store(p, m, &old, func(length int64) ([]byte, error) {
+	return u.storeMember(p, m, &old, func(length int64) ([]byte, error) {
 		return u.buffer[:length], u.readData(u.buffer[:length])
 	})
 }
@@ -199,16 +199,16 @@ func (u *unpacker) handOver(p place, m *member, old *volume.Attr) error {
 	}
 	u.busy[p] = true
 	u.inFlight.Add(1)
-	u.jobs <- func([]byte) {
+	u.submit(func([]byte) {
 		defer u.inFlight.Done()
 		if u.stopped() {
 			return
 		}
-		u.settle(m.name, u.store(p, m, old, func(length int64) (chunk []byte, _ error) {
+		u.settle(m.name, u.storeMember(p, m, old, func(length int64) (chunk []byte, _ error) {
 			chunk, data = data[:length], data[length:]
 			return chunk, nil
 		}))
-	}
+	})
 	return nil
 }
 
@@ -217,10 +217,10 @@ func (u *unpacker) awaitWorkers() {
 	clear(u.busy)
 }
 
-// store writes a member whose data comes from take. Unless old is a directory,
-// it may run in a worker.
-func (u *unpacker) store(p place, m *member, old *volume.Attr, take func(length int64) ([]byte, error)) error {
-	id, err := u.build(p.dir, &m.metadata, func(c *content) error {
+// storeMember writes a member whose data comes from take. Unless old is a
+// directory, it may run in a worker.
+func (u *unpacker) storeMember(p place, m *member, old *volume.Attr, take func(length int64) ([]byte, error)) (err error) {
+	fill := func(c *content) error {
 		for offset, length := range chunksOf(m.extents) {
 			chunk, err := take(length)
 			if err == nil {
@@ -231,15 +231,20 @@ func (u *unpacker) store(p place, m *member, old *volume.Attr, take func(length 
 			}
 		}
 		return nil
-	})
-	if err != nil {
-		return err
 	}
-	defer u.v.Release(id, 1)
-	u.writtenMu.Lock()
-	u.written = append(u.written, id)
-	u.writtenMu.Unlock()
-	return u.linkOrPostpone(id, p, m, old)
+	var id volume.ID
+	if !old.IsDir() {
+		id, err = u.store(p, &m.metadata, old, fill)
+	} else if id, err = u.build(p.dir, &m.metadata, fill); err == nil {
+		defer u.v.Release(id, 1)
+		err = u.linkOrPostpone(id, p, m, old)
+	}
+	if err == nil {
+		u.writtenMu.Lock()
+		defer u.writtenMu.Unlock()
+		u.written = append(u.written, id)
+	}
+	return err
 }
 
 func (u *unpacker) linkOrPostpone(id volume.ID, p place, m *member, old *volume.Attr) error {

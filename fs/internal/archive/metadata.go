@@ -43,6 +43,11 @@ func (m *metadata) newFile() volume.NewFile {
 	return volume.NewFile{Mode: m.mode, UID: m.uid, GID: m.gid, Device: m.device, Target: m.target}
 }
 
+// wholeFile lacks the data.
+func (m *metadata) wholeFile() volume.WholeFile {
+	return volume.WholeFile{NewFile: m.newFile(), Atime: m.atime, Mtime: m.mtime, Xattrs: m.xattrs}
+}
+
 // setDevice packs a device number as the kernel does, in 12 and 20 bits.
 func (m *metadata) setDevice(major, minor int64) error {
 	if major < 0 || major >= 1<<12 || minor < 0 || minor >= 1<<20 {

@@ -63,47 +63,6 @@ func (im *importer) reuse(old *volume.Attr, m *metadata) (done bool, err error) 
 	return true, nil
 }
 
-// content is a regular file that is being filled.
-type content struct {
-	im *importer
-	id volume.ID
-}
-
-func (c *content) write(offset int64, data []byte) error {
-	if err := c.im.ctx.Err(); err != nil || len(data) == 0 {
-		return err
-	}
-	if err := c.im.v.Write(c.id, offset, data); err != nil {
-		return err
-	}
-	c.im.count(&c.im.result.Bytes, int64(len(data)))
-	return nil
-}
-
-// build makes a file with no name, which the caller must release. If it is
-// regular, fill writes its data, and may correct m.
-func (im *importer) build(dir volume.ID, m *metadata, fill func(*content) error) (volume.ID, error) {
-	attr, err := im.v.CreateUnlinked(dir, m.newFile())
-	if err != nil {
-		return 0, err
-	}
-	var size *int64
-	inherited, err := describe(im.v, &attr)
-	if err == nil && m.isRegular() {
-		// Setting the size makes a hole at the end. Otherwise it stores the last
-		// block together with the attributes, which saves a transaction.
-		err, size = fill(&content{im, attr.ID}), &m.size
-	}
-	if err == nil {
-		err = m.applyTo(im.v, attr.ID, inherited.xattrs, size)
-	}
-	if err != nil {
-		im.v.Release(attr.ID, 1)
-		return 0, err
-	}
-	return attr.ID, nil
-}
-
 // link puts a file at p in place of old, whatever that is, and counts it.
 func (im *importer) link(id volume.ID, p place, old *volume.Attr) error {
 	if old.ID == id {
@@ -122,13 +81,18 @@ func (im *importer) link(id volume.ID, p place, old *volume.Attr) error {
 	if err := im.v.Link(id, p.dir, p.name, true); err != nil {
 		return err
 	}
-	im.v.NameChanged(p.dir, p.name)
 	im.v.AttrChanged(id)
+	im.replaced(p, old)
+	return nil
+}
+
+// replaced announces and counts a file that has taken the place of old.
+func (im *importer) replaced(p place, old *volume.Attr) {
+	im.v.NameChanged(p.dir, p.name)
 	if old.ID != 0 {
 		im.v.AttrChanged(old.ID)
 	}
 	im.countFile(true)
-	return nil
 }
 
 // makeDir puts a new directory at p in place of old, which is none.

@@ -159,16 +159,25 @@ func (v *Volume) newInode(tx *catalog.Tx, dirID ID, file NewFile, links uint32) 
 	if err != nil {
 		return Attr{}, err
 	}
-	now := time.Now()
-	n := catalog.Inode{
-		Mode: file.Mode, Links: links, UID: file.UID, GID: file.GID, Parent: dirID.ino(),
-		Atime: now, Mtime: now, Ctime: now,
+	n := v.describeNew(dirID, &dir, file)
+	if n.Links = links; n.IsDir() {
+		n.Links = 2
 	}
+	if err := inheritACL(tx, ino, &n, &dir, file.Umask); err != nil {
+		return Attr{}, err
+	}
+	return Attr{ID: ID(ino), Inode: n}, tx.PutInode(ino, &n)
+}
+
+// describeNew returns a new file's inode, but for its links and access list.
+func (v *Volume) describeNew(dirID ID, dir *catalog.Inode, file NewFile) catalog.Inode {
+	now := time.Now()
+	n := catalog.Inode{Mode: file.Mode, UID: file.UID, GID: file.GID, Parent: dirID.ino(), Atime: now, Mtime: now, Ctime: now}
 	switch n.Type() {
 	case syscall.S_IFREG:
-		n.Codec = v.CodecOf(&dir)
+		n.Codec = v.CodecOf(dir)
 	case syscall.S_IFDIR:
-		n.Codec, n.Links = dir.Codec, 2
+		n.Codec = dir.Codec
 		n.Mode |= dir.Mode & syscall.S_ISGID
 	case syscall.S_IFLNK:
 		n.Mode, n.Target, n.Size = n.Mode|0o777, file.Target, int64(len(file.Target))
@@ -178,10 +187,7 @@ func (v *Volume) newInode(tx *catalog.Tx, dirID ID, file NewFile, links uint32) 
 	if dir.Mode&syscall.S_ISGID != 0 {
 		n.GID = dir.GID
 	}
-	if err := inheritACL(tx, ino, &n, &dir, file.Umask); err != nil {
-		return Attr{}, err
-	}
-	return Attr{ID: ID(ino), Inode: n}, tx.PutInode(ino, &n)
+	return n
 }
 
 // Link gives a file another name. With replace, the name may be taken by

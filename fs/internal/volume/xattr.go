@@ -82,10 +82,8 @@ type XattrChange struct {
 
 // SetXattr sets or removes an extended attribute. Setting an access list sets the mode too.
 func (v *Volume) SetXattr(id ID, c XattrChange) error {
-	if err := checkXattrName(c.Name); err != nil {
+	if err := c.check(); err != nil {
 		return err
-	} else if len(c.Value) > maxXattrValue {
-		return syscall.E2BIG
 	} else if c.Name == CodecXattr {
 		return v.setCodecByName(id, c.Value)
 	}
@@ -96,24 +94,33 @@ func (v *Volume) SetXattr(id ID, c XattrChange) error {
 	if err != nil {
 		return err
 	}
-	return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
-		if !c.KeepCtime {
-			n.Ctime = time.Now()
-		}
-		if c.Name == acl.AccessXattr || c.Name == acl.DefaultXattr {
-			return setACL(tx, id.ino(), n, c)
-		}
-		old, err := tx.Xattr(id.ino(), c.Name)
-		switch {
-		case err != nil:
-			return err
-		case old != nil && c.Flags&unix.XATTR_CREATE != 0:
-			return syscall.EEXIST
-		case old == nil && (c.Value == nil || c.Flags&unix.XATTR_REPLACE != 0):
-			return syscall.ENODATA
-		}
-		return putXattr(tx, id.ino(), n, c.Name, c.Value)
-	})
+	return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error { return c.apply(tx, id.ino(), n) })
+}
+
+func (c XattrChange) check() error {
+	if err := checkXattrName(c.Name); err != nil || len(c.Value) <= maxXattrValue {
+		return err
+	}
+	return syscall.E2BIG
+}
+
+func (c XattrChange) apply(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error {
+	if !c.KeepCtime {
+		n.Ctime = time.Now()
+	}
+	if c.Name == acl.AccessXattr || c.Name == acl.DefaultXattr {
+		return setACL(tx, ino, n, c)
+	}
+	old, err := tx.Xattr(ino, c.Name)
+	switch {
+	case err != nil:
+		return err
+	case old != nil && c.Flags&unix.XATTR_CREATE != 0:
+		return syscall.EEXIST
+	case old == nil && (c.Value == nil || c.Flags&unix.XATTR_REPLACE != 0):
+		return syscall.ENODATA
+	}
+	return putXattr(tx, ino, n, c.Name, c.Value)
 }
 
 func (v *Volume) setCodecByName(id ID, name []byte) error {

@@ -1,0 +1,98 @@
+package volume
+
+import (
+	"cmp"
+	"syscall"
+	"time"
+
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+// MaxInstall is the largest Size of a WholeFile.
+const MaxInstall = blocksPerBatch * blockSize
+
+// WholeFile is anything but a directory, with all that it holds.
+type WholeFile struct {
+	NewFile
+	Atime, Mtime time.Time
+	Xattrs       map[string][]byte
+	Data         []byte
+}
+
+// Size counts the data and the extended attributes.
+func (f *WholeFile) Size() int64 {
+	size := len(f.Data)
+	for name, value := range f.Xattrs {
+		size += len(name) + len(value)
+	}
+	return int64(size)
+}
+
+func (f *WholeFile) check() error {
+	fileType := f.Mode & syscall.S_IFMT
+	if fileType == syscall.S_IFDIR || fileType != syscall.S_IFREG && len(f.Data) > 0 ||
+		f.Size() > MaxInstall || f.Xattrs[CodecXattr] != nil {
+		return syscall.EINVAL
+	}
+	for name, value := range f.Xattrs {
+		if err := (XattrChange{Name: name, Value: value}).check(); err != nil {
+			return err
+		}
+	}
+	return f.NewFile.check()
+}
+
+// Install makes a file in one transaction, in place of anything but a
+// directory. The file inherits only its codec.
+func (v *Volume) Install(dir ID, name string, file WholeFile) (id ID, err error) {
+	size := file.Size()
+	if err := cmp.Or(v.Writable(dir), file.check(), v.checkRoom(size)); err != nil {
+		return 0, err
+	}
+	v.admitted.Add(size)
+	defer v.admitted.Add(-size)
+
+	parent, err := v.storedAttr(dir)
+	if err != nil {
+		return 0, err
+	}
+	n := v.describeNew(dir, &parent.Inode, file.NewFile)
+	n.Links, n.GID, n.Atime, n.Mtime = 1, file.GID, file.Atime, file.Mtime
+	n.Size += int64(len(file.Data))
+	blocks := cutIntoBlocks(0, file.Data)
+	defer blocks.discard()
+	if err := v.code(blocks, n.Codec); err != nil {
+		return 0, err
+	}
+	err = catalog.Update(v.store, func(tx *catalog.Tx) error {
+		ino, err := tx.NewIno()
+		if id = ID(ino); err != nil {
+			return err
+		}
+		if err := v.takePlace(tx, dir, name, ino, &n); err != nil {
+			return err
+		}
+		for name, value := range file.Xattrs {
+			if err := (XattrChange{Name: name, Value: value}).apply(tx, ino, &n); err != nil {
+				return err
+			}
+		}
+		return cmp.Or(blocks.put(tx, ino, &n), tx.PutInode(ino, &n))
+	})
+	return id, err
+}
+
+func (v *Volume) takePlace(tx *catalog.Tx, dir ID, name string, ino catalog.Ino, n *catalog.Inode) error {
+	p, err := findPlace(tx, dir, name)
+	if err != nil {
+		return err
+	} else if p.isDir() {
+		return syscall.EISDIR
+	}
+	if n.Ctime = time.Now(); p.taken() {
+		if err := v.dropLink(tx, p, n.Ctime); err != nil {
+			return err
+		}
+	}
+	return p.point(tx, ino, n.Type(), n.Ctime)
+}
