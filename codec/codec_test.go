@@ -109,6 +109,29 @@ func TestRoundTrip(t *testing.T) {
 	}
 }
 
+func TestDecodeStart(t *testing.T) {
+	fences, text := corpus.NewFences(t), corpus.Text(1, codec.BlockSize)
+	for _, plain := range [][]byte{
+		text, text[:100], text[:5000], corpus.Runs(1, codec.BlockSize), corpus.Mixed(1, codec.BlockSize),
+		corpus.Random(1, codec.BlockSize, 256), slices.Concat(text[:3000], make([]byte, 9000), text[3000:7000]),
+	} {
+		for _, c := range codec.All() {
+			block := encode(t, c, plain)
+			for want := -1; want < codec.BlockSize+200; want += 97 {
+				dst, src := fences.Place(codec.BlockSize, block.data, true)
+				n, err := block.used.DecodeStart(dst, src, block.n, want)
+				if err != nil || n < min(want, len(plain)) || !bytes.HasPrefix(plain, dst[:n]) {
+					t.Fatalf("%v: %d bytes for the first %d of %d, %v", c, n, want, len(plain), err)
+				}
+			}
+		}
+	}
+	block := encode(t, codec.RDC, text)
+	if n, err := codec.RDC.DecodeStart(make([]byte, codec.BlockSize), block.data, block.n, 4096); err != nil || n > 5000 {
+		t.Errorf("RDC decodes %d bytes for the first 4,096, %v", n, err)
+	}
+}
+
 // These blocks are on users' disks, so they must always decode.
 func TestFrozenBlocks(t *testing.T) {
 	plain := "to be or not to be, or not to be" + strings.Repeat(".", 150)
@@ -164,12 +187,17 @@ func TestBadArguments(t *testing.T) {
 	}
 }
 
-// checkBadInput requires a verdict that does not depend on the slack in dst.
+// checkBadInput requires a verdict that depends neither on the slack in dst nor
+// on how much is wanted.
 func checkBadInput(t *testing.T, fences *corpus.Fences, c codec.Codec, coded []byte) {
 	t.Helper()
 	dst, src := fences.Place(codec.BlockSize, coded, true)
+	startSize, startErr := c.DecodeStart(dst, src, len(src), len(src))
+	start := bytes.Clone(dst[:startSize])
 	n, err := c.Decode(dst, src, len(src))
-	if err != nil {
+	if err == nil && (startErr != nil || startSize < min(n, len(src)) || !bytes.HasPrefix(dst[:n], start)) {
+		t.Fatalf("%v: the start has %d of %d bytes, %v", c, startSize, n, startErr)
+	} else if err != nil {
 		if !errors.Is(err, codec.ErrCorrupt) {
 			t.Fatalf("%v: %v", c, err)
 		}

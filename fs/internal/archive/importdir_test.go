@@ -3,6 +3,7 @@ package archive
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -58,6 +59,26 @@ func TestImportFollowsChanges(t *testing.T) {
 			}
 		})
 	}
+}
+
+// Small files take one transaction, and share a buffer that must not show through their holes.
+func TestFilesOnBothSidesOfOneTransaction(t *testing.T) {
+	need(t, "setfattr", "tar")
+	source := newTree(t, fmt.Sprintf(`
+		for step in -20 -1 0 1; do
+			size=$((%d + step))
+			seq 400000 | head -c $size >dense$step
+			cp dense$step tagged$step; setfattr -n user.tag -v 0123456789 tagged$step
+			truncate -s $size sparse$step
+			echo data | dd of=sparse$step bs=128k seek=3 conv=notrunc status=none
+		done`, volume.MaxInstall))
+	f := newFixture(t)
+	f.ok(f.tryDir(source, "dir"))
+	f.ok(f.tryTar(shell(t, source, "tar -cS --sort=name --format=pax --xattrs .", nil), "tar"))
+	must(t, f.v.Close())
+	f.open()
+	f.list("dir").mustEqual(t, listHost(t, source))
+	f.list("tar").mustEqual(t, listHost(t, source))
 }
 
 func TestChangedAttributesNeedNoCopy(t *testing.T) {
