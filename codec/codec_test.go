@@ -117,8 +117,8 @@ func TestDecodeStart(t *testing.T) {
 	} {
 		for _, c := range codec.All() {
 			block := encode(t, c, plain)
-			for want := -1; want < codec.BlockSize+200; want += 97 {
-				dst, src := fences.Place(codec.BlockSize, block.data, true)
+			for want := -1000; want < codec.BlockSize+200; want += 97 {
+				dst, src := fences.Place(len(plain), block.data, true)
 				n, err := block.used.DecodeStart(dst, src, block.n, want)
 				if err != nil || n < min(want, len(plain)) || !bytes.HasPrefix(plain, dst[:n]) {
 					t.Fatalf("%v: %d bytes for the first %d of %d, %v", c, n, want, len(plain), err)

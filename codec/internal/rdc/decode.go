@@ -16,10 +16,10 @@ func Decode(dst, src []byte) (int, error) {
 // DecodeStart is Decode, but mostly stops soon after want bytes.
 func DecodeStart(dst, src []byte, want int) (int, error) {
 	const slack = dstMargin + maxCopy
-	if want >= len(dst)-slack {
+	if want = max(want, 0); want >= len(dst)-slack {
 		return Decode(dst, src)
 	}
-	d, s, control := decodeGroups(dst[:max(want, 0)+slack], src)
+	d, s, control := decodeGroups(dst[:want+slack], src)
 	switch {
 	case d >= want:
 		return d, nil
