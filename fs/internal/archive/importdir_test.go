@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -71,6 +72,10 @@ func TestFilesOnBothSidesOfOneTransaction(t *testing.T) {
 			cp dense$step tagged$step; setfattr -n user.tag -v 0123456789 tagged$step
 			truncate -s $size sparse$step
 			echo data | dd of=sparse$step bs=128k seek=3 conv=notrunc status=none
+		done
+		for count in 64 65; do
+			echo $count >tags$count
+			for n in $(seq $count); do setfattr -n user.$n -v $n tags$count; done
 		done`, volume.MaxInstall))
 	f := newFixture(t)
 	f.ok(f.tryDir(source, "dir"))
@@ -213,6 +218,15 @@ func TestFullDiskEndsTheImport(t *testing.T) {
 	shell(t, source, "head -c 40M /dev/urandom >file", nil)
 	if result, err := f.tryDir(source, ""); !errors.Is(err, syscall.ENOSPC) || f.read("file") != "earlier\n" {
 		t.Errorf("%+v, %v", result, err)
+	}
+
+	for n, err := 0, error(nil); !errors.Is(err, syscall.ENOSPC); n++ {
+		must(t, err)
+		_, err = f.tryDir(newTree(t, "head -c 256k /dev/urandom >filler"), strconv.Itoa(n))
+	}
+	f.ok(f.tryDir(newTree(t, "truncate -s 1M hole"), "0"))
+	if size := f.attr("0/hole").Size; size != 1<<20 {
+		t.Errorf("the hole, which needs no room, has %d bytes", size)
 	}
 }
 

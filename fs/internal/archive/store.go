@@ -26,7 +26,7 @@ func (c *content) write(offset int64, data []byte) error {
 // store puts a new file at p in place of old, whatever that is, and counts it.
 // If it is regular, fill writes its data, and may correct m, but not to a larger size.
 func (im *importer) store(p place, m *metadata, old *volume.Attr, fill func(*content) error) (volume.ID, error) {
-	if whole := m.wholeFile(); m.size <= volume.MaxInstall-whole.Size() && !old.IsDir() {
+	if whole := m.wholeFile(); whole.Fits(m.size) && !old.IsDir() {
 		return im.install(p, m, old, fill)
 	}
 	id, err := im.build(p.dir, m, fill)

@@ -8,8 +8,12 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
 
-// MaxInstall is the largest Size of a WholeFile.
-const MaxInstall = blocksPerBatch * blockSize
+// The limits of a WholeFile keep its transaction short.
+const (
+	// MaxInstall is the most bytes of data and extended attributes.
+	MaxInstall       = blocksPerBatch * blockSize
+	maxInstallXattrs = 64
+)
 
 // WholeFile is anything but a directory, with all that it holds.
 type WholeFile struct {
@@ -19,19 +23,22 @@ type WholeFile struct {
 	Data         []byte
 }
 
-// Size counts the data and the extended attributes.
-func (f *WholeFile) Size() int64 {
-	size := len(f.Data)
+// Fits reports whether Install would take the file with that much data.
+func (f *WholeFile) Fits(size int64) bool {
+	return len(f.Xattrs) <= maxInstallXattrs && size <= MaxInstall-f.xattrBytes()
+}
+
+func (f *WholeFile) xattrBytes() (size int64) {
 	for name, value := range f.Xattrs {
-		size += len(name) + len(value)
+		size += int64(len(name) + len(value))
 	}
-	return int64(size)
+	return size
 }
 
 func (f *WholeFile) check() error {
 	fileType := f.Mode & syscall.S_IFMT
 	if fileType == syscall.S_IFDIR || fileType != syscall.S_IFREG && len(f.Data) > 0 ||
-		f.Size() > MaxInstall || f.Xattrs[CodecXattr] != nil {
+		!f.Fits(int64(len(f.Data))) || f.Xattrs[CodecXattr] != nil {
 		return syscall.EINVAL
 	}
 	for name, value := range f.Xattrs {
@@ -45,7 +52,11 @@ func (f *WholeFile) check() error {
 // Install makes a file in one transaction, in place of anything but a
 // directory. The file inherits only its codec.
 func (v *Volume) Install(dir ID, name string, file WholeFile) (id ID, err error) {
-	size := file.Size()
+	blocks, size := cutIntoBlocks(0, file.Data), file.xattrBytes()
+	defer blocks.discard()
+	for i := range blocks {
+		size += int64(len(trimZeros(blocks[i].plain))) // holes need no room
+	}
 	if err := cmp.Or(v.Writable(dir), file.check(), v.checkRoom(size)); err != nil {
 		return 0, err
 	}
@@ -59,8 +70,6 @@ func (v *Volume) Install(dir ID, name string, file WholeFile) (id ID, err error)
 	n := v.describeNew(dir, &parent.Inode, file.NewFile)
 	n.Links, n.GID, n.Atime, n.Mtime = 1, file.GID, file.Atime, file.Mtime
 	n.Size += int64(len(file.Data))
-	blocks := cutIntoBlocks(0, file.Data)
-	defer blocks.discard()
 	if err := v.code(blocks, n.Codec); err != nil {
 		return 0, err
 	}
