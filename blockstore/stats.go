@@ -18,7 +18,8 @@ type Stats struct {
 	CacheHits, CacheMisses uint64 // of the index's pages
 }
 
-// Traffic counts the bytes of blocks, before and after coding.
+// Traffic counts the bytes of blocks, before and after coding. A read may
+// decode only the start of a block, and counts that against all of its stored bytes.
 type Traffic struct{ PlainBytes, StoredBytes int64 }
 
 const codecSlots = 16

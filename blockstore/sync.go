@@ -101,6 +101,7 @@ func (s *Store) sync(freeze bool) error {
 		} else if err != nil {
 			return s.fail(err)
 		}
+		clear(next.changes) // or the spare would keep their values alive
 		s.durableSeq, s.spare, *next = next.seq, next.changes[:0], batch{}
 		s.unwritten = s.unwritten[1:]
 	}

@@ -30,7 +30,8 @@ type Entry struct {
 // Size is about the most that e takes in a run.
 func (e Entry) Size() int { return len(e.Key) + len(e.Value) + 4 }
 
-// Latest returns the last change to each key, sorted. It reuses the memory of changes.
+// Latest returns the last change to each key, sorted. It reuses the memory of
+// changes, and zeroes the rest of that.
 func Latest(changes []Entry) []Entry {
 	position, latest := make(map[string]int, len(changes)), changes[:0]
 	for _, change := range changes {
@@ -40,6 +41,7 @@ func Latest(changes []Entry) []Entry {
 			position[change.Key], latest = len(latest), append(latest, change)
 		}
 	}
+	clear(changes[len(latest):])
 	slices.SortFunc(latest, func(a, b Entry) int { return strings.Compare(a.Key, b.Key) })
 	return latest
 }

@@ -39,14 +39,22 @@ func (f *file) flushBefore(end int64) error {
 		blocks, j := f.startCoding(numbers, f.v.CodecOf(&attr.Inode))
 		batches, coding = append(batches, blocks), append(coding, j)
 	}
-	for i, b := range batches {
-		if err = cmp.Or(err, coding[i].wait()); err == nil {
-			last := b[len(b)-1].n * blockSize
-			err = f.commit(b, last+min(f.dirtyEnd-last, blockSize))
+	defer func() {
+		for i, b := range batches {
+			coding[i].left.Wait() // no coding outlives the file's lock, whatever failed
+			b.discard()
 		}
-		b.discard()
+	}()
+	for i, b := range batches {
+		if err := coding[i].wait(); err != nil {
+			return err
+		}
+		last := b[len(b)-1].n * blockSize
+		if err := f.commit(b, last+min(f.dirtyEnd-last, blockSize)); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 // startCoding makes a batch of dirty blocks, which is ready when the job is done.
