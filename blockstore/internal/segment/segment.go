@@ -20,8 +20,7 @@ const (
 	// that one can be compacted within the reserve of a full disk.
 	TargetSize = 8 << 20
 
-	maxOpenFiles = 256
-	suffix       = ".seg"
+	suffix = ".seg"
 )
 
 // ID numbers a segment, from 1.
@@ -50,14 +49,27 @@ func List(dir disk.Dir) ([]ID, error) {
 
 // Reader reads segments, and is safe for concurrent use.
 type Reader struct {
-	dir disk.Dir
+	dir      disk.Dir
+	maxFiles int
 
 	mu    sync.Mutex
 	files map[ID]*disk.File
 }
 
 // NewReader returns a reader of the segments in dir.
-func NewReader(dir disk.Dir) *Reader { return &Reader{dir: dir, files: map[ID]*disk.File{}} }
+func NewReader(dir disk.Dir) *Reader {
+	return &Reader{dir: dir, maxFiles: shareOfFiles(), files: map[ID]*disk.File{}}
+}
+
+// shareOfFiles leaves most of the process's descriptors to the rest of it.
+func shareOfFiles() int {
+	const least, most = 16, 8192
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
+		return least
+	}
+	return int(min(max(limit.Cur/8, least), most))
+}
 
 // Read fills buf from a place.
 func (r *Reader) Read(buf []byte, at Place) error {
@@ -87,7 +99,7 @@ func (r *Reader) open(id ID) (*disk.File, error) {
 		return file, nil
 	}
 	for other := range r.files {
-		if len(r.files) < maxOpenFiles {
+		if len(r.files) < r.maxFiles {
 			break
 		}
 		r.closeFile(other)
