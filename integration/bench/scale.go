@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -78,8 +79,7 @@ func (s *scaleRun) measure() error {
 	s.timed("Write a MiB of the large file, ms", time.Millisecond, int(f.size/miB), func() error { return f.writeInCalls(large, 0, miB) })
 	s.do(s.unmount)
 	s.timed("Mount, ms", time.Millisecond, 1, s.mount)
-	offsets := f.randomPages(1, randomCalls)
-	s.timed("Random 4 KiB read, µs", time.Microsecond, len(offsets), func() error { return f.expectPages(large, offsets, same) })
+	s.measureRandomReads()
 	s.timed("Read a file, µs", time.Microsecond, s.files, func() error { return s.eachFile(s.checkFile) })
 	s.do(s.remount)
 
@@ -108,6 +108,40 @@ func (s *scaleRun) measure() error {
 	})
 	s.note("The daemon's peak anonymous memory, MiB", float64(s.peakKiB.Load())/1024)
 	return s.err
+}
+
+// measureRandomReads notes the median of several runs, since each is short.
+func (s *scaleRun) measureRandomReads() {
+	const runs = 7
+	var microseconds [runs]float64
+	for i := range microseconds {
+		s.do(s.loadBacking)
+		s.do(s.remount)
+		s.do(func() error {
+			offsets, start := s.large.randomPages(uint64(10+i), randomCalls), time.Now()
+			err := s.large.expectPages(s.path("large"), offsets, same)
+			microseconds[i] = float64(time.Since(start).Microseconds()) / float64(len(offsets))
+			return err
+		})
+	}
+	slices.Sort(microseconds[:])
+	s.note("Random 4 KiB read, µs", microseconds[runs/2])
+}
+
+// loadBacking brings the blocks back into memory. A host may drop idle pages
+// in the minutes that it takes to fill a large volume.
+func (s *scaleRun) loadBacking() error {
+	segments, err := filepath.Glob(filepath.Join(s.backing, "segments", "*"))
+	for i := 0; i < len(segments) && err == nil; i++ {
+		err = reading(segments[i], func(file *os.File) error {
+			_, err := io.Copy(io.Discard, file)
+			return err
+		})
+		if errors.Is(err, os.ErrNotExist) {
+			err = nil // it has been compacted
+		}
+	}
+	return err
 }
 
 // fileName puts a fifth of the files in one directory.
