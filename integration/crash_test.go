@@ -90,16 +90,23 @@ func TestKillWhileTheDaemonWaitsForItself(t *testing.T) {
 	t.Parallel()
 	needTools(t, "perl")
 	v := mounted(t)
-	for round := range 4 {
+	for round := range 8 {
 		// The file is another process's, since a child of this one would wait for it while it starts.
 		seeker := exec.Command("perl", "-e", `open F, ">", shift; syswrite F, "x" x 3e6; syswrite STDOUT, "!"; sysseek F, 0, 4`,
 			v.path(fmt.Sprint(round)))
 		written := value(seeker.StdoutPipe())
 		must(t, seeker.Start())
 		value(written.Read(make([]byte, 1)))
-		time.Sleep(time.Duration(1+3*round) * time.Millisecond)
+		time.Sleep(time.Duration(1+3*(round/2)) * time.Millisecond)
 		exited := v.exited
 		v.kill()
+		if round%2 == 1 {
+			// A command may abort the mount, but a backup must not go on into the directory beneath.
+			v.rdcfs("snapshot", "list", v.store).expect(t, 0)
+			if err := os.WriteFile(v.path("astray"), nil, 0o644); err == nil {
+				t.Fatal("a write succeeded with no daemon")
+			}
+		}
 		v.mount()
 		_ = seeker.Wait() // it may or may not have finished first
 		<-exited

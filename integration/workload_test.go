@@ -62,7 +62,10 @@ func (w *workload) runUntil(crash func()) {
 	select {
 	case <-exited:
 	case <-time.After(2 * time.Second):
-		_ = unix.Unmount(w.v.mnt, unix.MNT_FORCE) // this aborts, and then fails since they keep it busy
+		must(w.v.t, withFile(w.v.mnt, unix.O_PATH, func(*os.File) error {
+			_ = unix.Unmount(w.v.mnt, unix.MNT_FORCE) // this aborts, and then fails since the mount is held
+			return nil
+		}))
 	}
 	running.Wait()
 }

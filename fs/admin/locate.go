@@ -172,12 +172,16 @@ func advise(store string, err error) error {
 // abortIfDying frees a killed daemon that cannot exit, because one of its
 // threads is in the kernel, waiting for a request to its own mount.
 func abortIfDying(store string) {
+	m, mounted := mounts.Of(store) // first, so that it is not the next daemon's
+	if !mounted {
+		return
+	}
 	conn, err := control.Dial(store)
 	if err != nil {
 		return
 	}
 	defer conn.Close() //nolint:errcheck // nothing was written
-	if m, ok := mounts.Of(store); ok && conn.PeerIsDying() {
+	if conn.PeerIsDying() {
 		_ = m.Abort() // if this fails, the store stays in use and says so
 	}
 }

@@ -83,7 +83,7 @@ func (d *daemon) checkPlaces() error {
 			return fmt.Errorf("the mountpoint %s is busy: %s is mounted there already; unmount that or choose another",
 				d.mountpoint, m.Source)
 		}
-		// Aborting it may have removed it.
+		// Another process may have cleared it first.
 		if err := m.Unmount(true); err != nil && !errors.Is(err, syscall.EINVAL) {
 			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it: %w", d.mountpoint, err)
 		} else if now, _ := mounts.At(d.mountpoint); now == m {

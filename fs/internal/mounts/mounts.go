@@ -145,11 +145,24 @@ func (m Mount) Unmount(lazy bool) error {
 	return errors.New(strings.TrimSpace(string(output)))
 }
 
-// Abort fails all the mount's requests, present and future.
+// Abort fails all the mount's requests, present and future. The mount stays, or
+// its writers would go on, with no error, into the directory beneath.
 func (m Mount) Abort() error {
 	_, minor, _ := strings.Cut(m.Device, ":")
 	if os.WriteFile("/sys/fs/fuse/connections/"+minor+"/abort", []byte("1"), 0) == nil {
 		return nil
 	}
-	return unix.Unmount(m.Point, unix.UMOUNT_NOFOLLOW|unix.MNT_FORCE|unix.MNT_DETACH)
+	// A forced unmount aborts first, and then fails while this keeps the mount busy.
+	holder, err := unix.Open(m.Point, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(holder) //nolint:errcheck // it can neither read nor write
+	if top, _ := At(m.Point); top != m {
+		return fmt.Errorf("the mount is no longer the one at %s", m.Point)
+	}
+	if err := unix.Unmount(m.Point, unix.UMOUNT_NOFOLLOW|unix.MNT_FORCE); !errors.Is(err, unix.EBUSY) {
+		return err
+	}
+	return nil
 }
