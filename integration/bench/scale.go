@@ -113,7 +113,7 @@ func (s *scaleRun) measure() error {
 // measureRandomReads notes the median of several runs, since each is short.
 func (s *scaleRun) measureRandomReads() {
 	const runs = 7
-	var microseconds [runs]float64
+	microseconds := make([]float64, runs)
 	for i := range microseconds {
 		s.do(s.loadBacking)
 		s.do(s.remount)
@@ -124,8 +124,7 @@ func (s *scaleRun) measureRandomReads() {
 			return err
 		})
 	}
-	slices.Sort(microseconds[:])
-	s.note("Random 4 KiB read, µs", microseconds[runs/2])
+	s.note("Random 4 KiB read, µs", median(microseconds))
 }
 
 // loadBacking brings the blocks back into memory. A host may drop idle pages
