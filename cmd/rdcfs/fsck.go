@@ -69,7 +69,7 @@ func describeCheck(w io.Writer, report admin.CheckReport) {
 func adviceFor(report admin.CheckReport, triedRepair bool) string {
 	switch withoutFiles := (admin.CheckReport{Problems: report.Problems}); {
 	case withoutFiles.Sound():
-		return "write good copies of those files into it, or delete them"
+		return "write good copies of those files into it, as 'rdcfs import --checksum' does, or delete them"
 	case triedRepair:
 		return "if it is mounted, unmount it and repair again; else export what can be read to a new store"
 	}

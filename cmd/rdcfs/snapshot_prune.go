@@ -37,7 +37,10 @@ func newSnapshotPruneCommand() *cobra.Command {
 		Short: "Delete the snapshots that no rule keeps",
 		Long: `Delete the snapshots that no --keep rule keeps. The rules are those of restic:
 days, weeks and months count only if they have a snapshot, and a rule that has
-some of its count left keeps the oldest snapshot too. N may be "unlimited".`,
+some of its count left keeps the oldest snapshot too. N may be "unlimited".
+
+The rules apply apart to the before-restore snapshots that 'restore' takes, so
+those never take the place of another.`,
 		Example:           "  rdcfs snapshot prune --keep-daily 7 --keep-weekly 5 --keep-monthly 12 mnt",
 		Args:              operands(1, 1),
 		ValidArgsFunction: completeDirs,

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
-	"github.com/rdcfs/rdcfs/fs/internal/retention"
 )
 
 // Snapshot describes a snapshot.
@@ -85,48 +84,4 @@ func ListSnapshots(ctx context.Context, volume string) ([]Snapshot, error) {
 // begun, a restore runs to its end, whatever becomes of ctx.
 func RestoreSnapshot(ctx context.Context, volume, name string, w Watcher) (saved Snapshot, err error) {
 	return restoreOperation.call(ctx, volume, request{access: writing.access, watcher: w}, name)
-}
-
-// PruneOptions say which snapshots to keep: the newest KeepLast, and the newest
-// one in each of that many days, weeks and months that have any, in local time.
-// -1 is no limit.
-type PruneOptions struct {
-	KeepLast, KeepDaily, KeepWeekly, KeepMonthly int
-	// DryRun deletes nothing.
-	DryRun bool
-}
-
-// Pruned lists what Prune decided, oldest first.
-type Pruned struct {
-	Kept    []Snapshot `json:"kept"`
-	Removed []Snapshot `json:"removed"`
-}
-
-// Prune deletes the snapshots that no rule keeps. It refuses to run with no rule.
-func Prune(ctx context.Context, volume string, opts PruneOptions) (Pruned, error) {
-	policy := retention.Policy{Last: opts.KeepLast, Daily: opts.KeepDaily, Weekly: opts.KeepWeekly, Monthly: opts.KeepMonthly}
-	if policy == (retention.Policy{}) || min(policy.Last, policy.Daily, policy.Weekly, policy.Monthly) < -1 {
-		return Pruned{}, errors.New("pruning needs a rule that keeps something")
-	}
-	all, err := ListSnapshots(ctx, volume)
-	if err != nil {
-		return Pruned{}, err
-	}
-	times := make([]time.Time, len(all))
-	for i, s := range all {
-		times[i] = s.Time.Local()
-	}
-	pruned := Pruned{Kept: []Snapshot{}, Removed: []Snapshot{}}
-	var names []string
-	for i, keep := range policy.Keep(times) {
-		if keep {
-			pruned.Kept = append(pruned.Kept, all[i])
-		} else {
-			pruned.Removed, names = append(pruned.Removed, all[i]), append(names, all[i].Name)
-		}
-	}
-	if len(names) > 0 && !opts.DryRun {
-		_, err = deleteSnapshotOperation.call(ctx, volume, writing, names)
-	}
-	return pruned, err
 }
