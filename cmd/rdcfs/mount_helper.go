@@ -1,7 +1,9 @@
 package main
 
 import (
+	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
@@ -71,14 +73,32 @@ func newUmountHelper() *cobra.Command {
 				flags |= unix.MNT_FORCE
 			}
 			if flags != 0 {
+				syncIfAble(cmd, args[0])
 				return unix.Unmount(args[0], flags)
 			}
 			return admin.Unmount(cmd.Context(), args[0])
 		},
 	}
-	cmd.Flags().BoolVarP(&lazy, "lazy", "l", false, "detach the mount now, and do not wait")
-	cmd.Flags().BoolVarP(&force, "force", "f", false, "abort the mount's requests, and do not wait")
+	cmd.Flags().BoolVarP(&lazy, "lazy", "l", false, "sync, then detach the mount even if it is busy")
+	cmd.Flags().BoolVarP(&force, "force", "f", false, "sync, then abort the mount's requests")
 	cmd.Flags().BoolP("read-only", "r", false, "ignored")
 	ignoreHelperFlags(cmd)
 	return cmd
+}
+
+// syncPatience is how long a lazy or forced unmount waits, since those are the remedy for a mount that hangs.
+const syncPatience = 10 * time.Second
+
+func syncIfAble(cmd *cobra.Command, mountpoint string) {
+	synced := make(chan error, 1)
+	go func() { synced <- admin.Sync(cmd.Context(), mountpoint) }()
+	var err error
+	select {
+	case err = <-synced:
+	case <-time.After(syncPatience):
+		err = os.ErrDeadlineExceeded
+	}
+	if err != nil {
+		cmd.PrintErrln("rdcfs: unmounting without a sync:", escapeControls(err.Error()))
+	}
 }

@@ -55,10 +55,11 @@ type job struct {
 }
 
 // awaitKernel returns when the volume has all that was written to its mount.
-func (j *job) awaitKernel() {
-	if j.server != nil {
-		j.server.WriteBack()
+func (j *job) awaitKernel() error {
+	if j.server == nil {
+		return nil
 	}
+	return j.server.WriteBack()
 }
 
 // progress never waits for the watcher, since the work may hold locks.

@@ -11,7 +11,6 @@ import (
 
 	"github.com/rdcfs/rdcfs/fs/internal/control"
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
-	"github.com/rdcfs/rdcfs/fs/internal/mounts"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -85,7 +84,7 @@ func (d *daemon) answer(conn *control.Conn) error {
 	switch {
 	case err != nil:
 	case name == statusCall:
-		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Closing: d.jobCtx.Err() != nil}
+		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Closing: d.jobCtx.Err() != nil || !d.server.InUse()}
 		return errors.Join(conn.Encode(doneEvent(nil)), conn.Encode(status))
 	case name == waitCall:
 		return d.reportClose(conn)
@@ -138,24 +137,4 @@ func (d *daemon) close(serveErr error) error {
 		d.calls.Wait()
 	}
 	return errors.Join(serveErr, d.closeErr)
-}
-
-// awaitClose waits for the daemon of a mount that has just been removed.
-func awaitClose(ctx context.Context, conn *control.Conn, m mounts.Mount) error {
-	done := make(chan error, 1)
-	go func() { done <- awaitDone(conn, Watcher{}) }()
-	for {
-		select {
-		case err := <-done:
-			return err
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(lockPatience):
-		}
-		if status, err := askStatus(m.Source); err == nil && !status.Closing && len(done) == 0 {
-			_, err := syncOperation.callDaemon(ctx, m.Source, request{}, false)
-			return errors.Join(err, fmt.Errorf(
-				"%s is unmounted, but its store stays open for a bind mount or a container that has it too", m.Point))
-		}
-	}
 }

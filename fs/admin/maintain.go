@@ -11,7 +11,9 @@ import (
 )
 
 var syncOperation = define("sync", func(j *job, _ nothing) (nothing, error) {
-	j.awaitKernel()
+	if j.server != nil {
+		return false, j.server.Sync()
+	}
 	return false, j.volume.Sync()
 })
 

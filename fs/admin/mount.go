@@ -14,7 +14,6 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
-	"github.com/rdcfs/rdcfs/fs/internal/control"
 	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
 	"github.com/rdcfs/rdcfs/fs/internal/metrics"
@@ -154,70 +153,4 @@ func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
 	}
 	defer context.AfterFunc(ctx, d.unmount)()
 	return server.Wait()
-}
-
-// unmount removes every mount of the volume, bind mounts too.
-func (d *daemon) unmount() {
-	for {
-		m, ok := mounts.Find(func(m mounts.Mount) bool { return m.Device == d.device && m.Source == d.store })
-		if !ok {
-			return
-		}
-		var err error
-		if top, _ := mounts.At(m.Point); top != m {
-			err = fmt.Errorf("%s is mounted over it", top.Source)
-		} else if err = m.Unmount(false); errors.Is(err, syscall.EBUSY) {
-			d.log.Warn("the mount is busy; it ends when its last file is closed", "mountpoint", m.Point)
-			err = m.Unmount(true)
-		}
-		if err != nil {
-			d.log.Error("cannot unmount", "mountpoint", m.Point, "error", err)
-			return
-		}
-	}
-}
-
-// Unmount unmounts a volume, and returns when its store is durable and closed.
-// It also clears away a mount whose daemon has died.
-func Unmount(ctx context.Context, target string) error {
-	path, err := mounts.Canonical(target)
-	if err != nil {
-		return err
-	}
-	m, ok := mounts.At(path)
-	if !ok || !m.IsRdcfs() {
-		if m, ok = mounts.Of(path); !ok {
-			return fmt.Errorf("%s is not a mounted rdcfs volume", target)
-		}
-	}
-	if isDead(m) {
-		if err := m.Unmount(true); !errors.Is(err, syscall.EINVAL) {
-			return err
-		}
-		return nil
-	}
-	// The daemon answers once to say that it is listening, and again when it is done.
-	var conn *control.Conn
-	store, err := storeOf(m)
-	if err == nil {
-		conn, err = begin(store, waitCall, nil)
-	}
-	if errors.Is(err, fs.ErrPermission) {
-		return err
-	} else if err == nil {
-		defer conn.Close() //nolint:errcheck // the answer says what became of the call
-		err = awaitDone(conn, Watcher{})
-	}
-	unreachable := err
-	if err := m.Unmount(false); errors.Is(err, syscall.EBUSY) {
-		return fmt.Errorf("%s is busy: close its files and leave its directories; 'fuser -m' on it shows who has them", m.Point)
-	} else if err != nil {
-		return fmt.Errorf("unmount %s: %w", m.Point, err)
-	}
-	if unreachable != nil && m.ReadOnly {
-		return nil
-	} else if unreachable != nil {
-		return fmt.Errorf("%s is unmounted, but its daemon may still be writing: run 'rdcfs fsck' on the store, which waits for that", m.Point)
-	}
-	return awaitClose(ctx, conn, m)
 }

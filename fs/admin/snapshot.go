@@ -31,7 +31,9 @@ func describeSnapshot(s catalog.Snapshot) Snapshot {
 
 var (
 	createSnapshotOperation = define("snapshot create", func(j *job, name string) (Snapshot, error) {
-		j.awaitKernel()
+		if err := j.awaitKernel(); err != nil {
+			return Snapshot{}, err
+		}
 		s, err := j.volume.CreateSnapshot(name)
 		return describeSnapshot(s), err
 	})

@@ -41,6 +41,9 @@ type importInput struct {
 }
 
 var importOperation = define("import", func(j *job, in importInput) (Imported, error) {
+	if err := j.awaitKernel(); err != nil {
+		return Imported{}, err
+	}
 	opts := archive.ImportOptions{
 		Delete: in.Delete, Exclude: []string{j.storePath}, Problem: j.problem, Skipped: j.skipped,
 		Progress: func(r archive.ImportResult) { j.progress(Progress{Files: r.Imported + r.Unchanged, Bytes: r.Bytes}) },
@@ -153,7 +156,9 @@ var exportOperation = define("export", func(j *job, in exportInput) (incomplete 
 		name = path.Join(catalog.SnapshotsDir, in.Snapshot, path.Join("/", name))
 	}
 	if in.Snapshot == "" {
-		j.awaitKernel()
+		if err := j.awaitKernel(); err != nil {
+			return false, err
+		}
 	}
 	top, err := j.volume.Resolve(name, true)
 	if err != nil {

@@ -34,6 +34,7 @@ type Options struct {
 type Device struct {
 	mu sync.RWMutex // held exclusively to close fd
 	fd int
+	*loop
 }
 
 func openDevice() (int, error) {
@@ -73,7 +74,9 @@ func Mount(mountpoint string, opts Options) (*Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("mount on %s: %w", mountpoint, err)
 	}
-	return &Device{fd: fd}, unix.SetNonblock(fd, true)
+	d := &Device{fd: fd}
+	d.loop = newLoop(d)
+	return d, unix.SetNonblock(fd, true)
 }
 
 func mountDirectly(mountpoint string, opts Options, options string) (int, error) {

@@ -23,6 +23,10 @@ func (d *Device) InvalidateName(dir uint64, name string) {
 	d.notify(fuse.NOTIFY_INVAL_ENTRY, slices.Concat(body, make([]byte, 4), []byte(name), []byte{0}))
 }
 
+// AwaitLock returns when a regular file's lock in the kernel has been free. The
+// kernel takes it before it finds that the file is no directory.
+func (d *Device) AwaitLock(file uint64) { d.InvalidateName(file, "-") }
+
 func words(numbers ...uint64) (buf []byte) {
 	for _, n := range numbers {
 		buf = binary.NativeEndian.AppendUint64(buf, n)

@@ -1,7 +1,6 @@
 package fusedev
 
 import (
-	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -24,17 +23,28 @@ const (
 	spinTime = 150 * time.Microsecond
 	// stallTime is how long a request may hold up the others before they get another worker.
 	stallTime = time.Millisecond
-	// backlogRun is how many requests in a row, each found waiting, call for another worker.
-	backlogRun = 32
+	// busyRun is how many requests in a row, each found waiting, call for another worker.
+	busyRun = 32
 	// bulkSize makes a read or a write worth waking another worker for.
 	bulkSize = 128 << 10
 )
 
 // The opcodes that the loop tells apart.
 const (
-	opRead, opWrite      = 15, 16
-	opInterrupt, opLseek = 36, 46
+	opRead, opWrite, opRelease = 15, 16, 18
+	opInterrupt, opNotifyReply = 36, 41
 )
+
+func opcode(request []byte) uint32 { return binary.NativeEndian.Uint32(request[4:]) }
+
+// dataSize is the length of a read or a write.
+func dataSize(request []byte) uint32 {
+	return binary.NativeEndian.Uint32(request[requestHeaderSize+16:])
+}
+
+// AliasBit, set in a node's id, makes a second id for the same file. Requests
+// name the root so, or go-fuse would keep the name .go-fuse-epoll-hack there for itself.
+const AliasBit = 1 << 63
 
 // loop runs as few workers as keep up. At most one, the listener, waits for a
 // request; it answers that itself, and so most requests wake no other thread.
@@ -48,26 +58,32 @@ type loop struct {
 	workers   atomic.Int32
 	running   sync.WaitGroup
 	buffers   buffers
+	backlog   *backlog
 	awake     chan struct{} // tells the watchdog that the listener is no longer asleep
 	ended     chan struct{}
 	end       sync.Once
 	err       error
 }
 
+func newLoop(d *Device) *loop {
+	return &loop{
+		device: d, spin: runtime.NumCPU() > 1, backlog: newBacklog(),
+		awake: make(chan struct{}, 1), ended: make(chan struct{}),
+	}
+}
+
 // Serve answers requests until the filesystem is unmounted, and closes the
 // device. It calls ready once: when it has agreed on the protocol with the kernel, or has failed to.
 func (d *Device) Serve(protocol *fuse.ProtocolServer, ready func()) error {
-	l := &loop{
-		device: d, protocol: protocol, spin: runtime.NumCPU() > 1,
-		awake: make(chan struct{}, 1), ended: make(chan struct{}),
-	}
+	l := d.loop
+	l.protocol = protocol
 	first, err := l.buffers.take()
 	if err != nil {
 		defer ready()
 		return errors.Join(fmt.Errorf("no memory for requests: %w", err), d.close())
 	}
-	if n, err := l.listen(first); err == nil {
-		l.answer(first, n)
+	if n, t, err := l.listen(first); err == nil {
+		l.take(first, n, t)
 	}
 	l.buffers.give(first)
 	ready()
@@ -96,6 +112,15 @@ func (l *loop) addWorker(limit int32) {
 	})
 }
 
+// Aside runs a part of an answer that waits for other requests, and so must not
+// count against the workers for those.
+func (d *Device) Aside(wait func()) {
+	d.workers.Add(-1)
+	defer d.workers.Add(1)
+	d.addWorker(maxWorkers)
+	wait()
+}
+
 // watch adds a worker whenever all are stuck, in a sync or on a slow disk.
 func (l *loop) watch() {
 	for seen := uint64(0); ; {
@@ -118,20 +143,20 @@ func (l *loop) watch() {
 }
 
 func (l *loop) work(b buffer) {
-	for backlog := 0; ; backlog++ {
-		n, err := unix.Read(l.device.fd, b.request())
+	for run := 0; ; run++ {
+		n, t, err := l.read(b)
 		if errors.Is(err, unix.EAGAIN) {
 			if l.listening.Swap(true) {
 				return
 			}
-			n, err = l.listen(b)
+			n, t, err = l.listen(b)
 			l.listening.Store(false)
-			backlog = 0
+			run = 0
 		}
 		switch {
 		case errors.Is(err, unix.EINTR) || errors.Is(err, unix.ENOENT):
 			continue // the request was taken back
-		case err != nil || n < requestHeaderSize:
+		case err != nil:
 			l.stop(err)
 			return
 		}
@@ -140,25 +165,38 @@ func (l *loop) work(b buffer) {
 		case l.awake <- struct{}{}:
 		default:
 		}
-		if backlog == backlogRun {
+		if run == busyRun {
 			l.addWorker(int32(runtime.NumCPU()))
-			backlog = 0
+			run = 0
 		}
-		l.answer(b, n)
+		l.take(b, n, t)
 	}
 }
 
+// read takes a request that is waiting. Unless it fails, the caller must end the turn.
+func (l *loop) read(b buffer) (int, turn, error) {
+	t := l.backlog.beginTurn()
+	n, err := unix.Read(l.device.fd, b.request())
+	if err == nil && n < requestHeaderSize {
+		err = io.ErrUnexpectedEOF
+	}
+	if err != nil {
+		t.end()
+	}
+	return n, t, err
+}
+
 // listen waits for a request.
-func (l *loop) listen(b buffer) (int, error) {
+func (l *loop) listen(b buffer) (int, turn, error) {
 	for start := time.Now(); ; {
 		if l.spin && time.Since(start) < spinTime {
 			// The caller may need this very core to make its next request.
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 		} else if _, err := unix.Poll([]unix.PollFd{{Fd: int32(l.device.fd), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
-			return 0, err
+			return 0, turn{}, err
 		}
-		if n, err := unix.Read(l.device.fd, b.request()); !errors.Is(err, unix.EAGAIN) {
-			return n, err
+		if n, t, err := l.read(b); !errors.Is(err, unix.EAGAIN) {
+			return n, t, err
 		}
 	}
 }
@@ -166,7 +204,7 @@ func (l *loop) listen(b buffer) (int, error) {
 func (l *loop) stop(err error) {
 	l.end.Do(func() {
 		if !errors.Is(err, unix.ENODEV) {
-			l.err = fmt.Errorf("reading from /dev/fuse: %w", cmp.Or(err, io.ErrUnexpectedEOF))
+			l.err = fmt.Errorf("reading from /dev/fuse: %w", err)
 		}
 		close(l.ended)
 	})
@@ -181,20 +219,32 @@ func (l *loop) hasEnded() bool {
 	}
 }
 
-func (l *loop) answer(b buffer, n int) {
+// take deals with a request that has been read, and ends its turn.
+func (l *loop) take(b buffer, n int, t turn) {
 	request := b.request()[:n]
-	switch binary.NativeEndian.Uint32(request[4:]) {
+	switch op := opcode(request); op {
 	case opInterrupt:
-		return // requests are short, and a change should not stop halfway
-	case opRead, opWrite:
-		if size := binary.NativeEndian.Uint32(request[requestHeaderSize+16:]); size >= bulkSize {
+		t.end() // requests are short, and a change should not stop halfway
+	case opNotifyReply:
+		t.end()
+		l.backlog.marked <- struct{}{}
+	case opRead, opWrite, opRelease:
+		if op != opRelease && dataSize(request) >= bulkSize {
 			l.addWorker(maxWorkers)
 		}
-	case opLseek:
-		// It may wait for writes, so it must not count against the workers for those.
-		l.workers.Add(-1)
-		defer l.workers.Add(1)
-		l.addWorker(maxWorkers)
+		l.answer(b, request)
+		l.backlog.pages.Add(cachedPages(request))
+		l.backlog.answered.Add(1)
+		t.end()
+	default:
+		t.end()
+		l.answer(b, request)
+	}
+}
+
+func (l *loop) answer(b buffer, request []byte) {
+	if node := request[16:]; binary.NativeEndian.Uint64(node) == fuse.FUSE_ROOT_ID {
+		binary.NativeEndian.PutUint64(node, fuse.FUSE_ROOT_ID|AliasBit)
 	}
 	reply := b.replyTo(request)
 	length, status := l.protocol.HandleRequest([][]byte{request}, [][]byte{reply})

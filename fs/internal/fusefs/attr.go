@@ -17,7 +17,13 @@ import (
 
 func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	defer a.time("getattr").stop()
-	return a.replyAttr(node(&in.InHeader), out)
+	id := node(&in.InHeader)
+	if in.Flags()&fuse.FUSE_GETATTR_FH != 0 && in.Fh() == writeHandle {
+		if err := a.admitWrite(id); err != nil {
+			return a.status(err)
+		}
+	}
+	return a.replyAttr(id, out)
 }
 
 func (a *adapter) replyAttr(id volume.ID, out *fuse.AttrOut) fuse.Status {
@@ -36,6 +42,7 @@ func optional[T uint32 | time.Time](value T, given bool) *T {
 func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	defer a.time("setattr").stop()
 	id := node(&in.InHeader)
+	a.holdUnmapping(in)
 	const anyAttr = fuse.FATTR_MODE | fuse.FATTR_UID | fuse.FATTR_GID | fuse.FATTR_SIZE | fuse.FATTR_ATIME | fuse.FATTR_MTIME
 	change := volume.Change{
 		Mode: optional(in.GetMode()), UID: optional(in.GetUID()), GID: optional(in.GetGID()),
@@ -101,7 +108,10 @@ func (a *adapter) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, 
 	}
 	if name == acl.AccessXattr && in.Uid != 0 {
 		attr, err := a.v.Attr(id)
-		change.ClearSgid = err == nil && attr.Mode&syscall.S_ISGID != 0 && !inGroup(&in.Caller, attr.GID)
+		if err != nil {
+			return a.status(err)
+		}
+		change.ClearSgid = attr.Mode&syscall.S_ISGID != 0 && !inGroup(&in.Caller, attr.GID)
 	}
 	return a.status(a.v.SetXattr(id, change))
 }

@@ -1,7 +1,6 @@
 package fusefs
 
 import (
-	"errors"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -119,10 +118,8 @@ func (a *adapter) list(in *fuse.ReadIn, entrySize int, add func(fuse.DirEntry) b
 	var dots []volume.Entry
 	if in.Offset < volume.FirstCookie-1 {
 		attr, err := a.v.Attr(dir)
-		if errors.Is(err, syscall.ESTALE) {
-			return fuse.ENOENT
-		} else if err != nil {
-			return a.status(err)
+		if err != nil {
+			return a.status(err) // never ENOENT, which programs take for an empty directory
 		}
 		dots = []volume.Entry{
 			{Name: ".", ID: dir, Type: syscall.S_IFDIR, Cookie: 1},

@@ -14,23 +14,6 @@ import (
 // A handle says only whether it may write.
 const readHandle, writeHandle = 0, 1
 
-func (a *adapter) hasWriters(id volume.ID) bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.writers[id] > 0
-}
-
-// countWriter reports whether the file got its first writer or lost its last.
-func (a *adapter) countWriter(id volume.ID, change int) bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	before := a.writers[id]
-	if a.writers[id] += change; before+change == 0 {
-		delete(a.writers, id)
-	}
-	return before == 0 || before+change == 0
-}
-
 // refreshBlocks has the kernel ask again for a count of blocks that depends on the writers.
 func (a *adapter) refreshBlocks(id volume.ID) {
 	if attr, err := a.v.Attr(id); err == nil && attr.Stored == 0 {
@@ -48,14 +31,14 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	if err := a.v.Writable(id); err != nil {
 		return a.status(err)
 	}
-	if out.Fh = writeHandle; a.countWriter(id, 1) {
+	if out.Fh = writeHandle; a.writers.count(id, 1) {
 		a.refreshBlocks(id)
 	}
 	return fuse.OK
 }
 
 func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	if id := node(&in.InHeader); in.Fh == writeHandle && a.countWriter(id, -1) {
+	if id := node(&in.InHeader); in.Fh == writeHandle && a.writers.count(id, -1) {
 		a.refreshBlocks(id)
 	}
 }
@@ -85,7 +68,7 @@ func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Create
 }
 
 func (a *adapter) openNew(attr *volume.Attr, out *fuse.CreateOut) {
-	a.countWriter(attr.ID, 1)
+	a.writers.count(attr.ID, 1)
 	a.fillEntry(&out.EntryOut, attr)
 	out.Fh, out.OpenFlags = writeHandle, fuse.FOPEN_KEEP_CACHE
 }
@@ -103,12 +86,19 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Rea
 func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	defer a.time("write").stop()
 	id := node(&in.InHeader)
+	var err error
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		if err := a.dropPrivileges(id); err != nil {
-			return 0, a.status(err)
-		}
+		err = a.dropPrivileges(id)
 	}
-	return uint32(len(data)), a.status(a.v.Write(id, int64(in.Offset), data))
+	if err == nil {
+		err = a.v.Write(id, int64(in.Offset), data)
+	}
+	status := a.status(err)
+	if err != nil && in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		a.writers.lose(id, err, syscall.Errno(status))
+		a.ForgetAttr(id)
+	}
+	return uint32(len(data)), status
 }
 
 func (a *adapter) dropPrivileges(id volume.ID) error {
@@ -149,8 +139,9 @@ func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut)
 	if in.Whence == unix.SEEK_HOLE {
 		seek = a.v.SeekHole
 	}
-	if a.hasWriters(id) && offset >= 0 {
-		if err := a.confirmHole(id, offset, in.Whence); err != nil {
+	if a.writers.has(id) && offset >= 0 {
+		var err error
+		if a.kernel.Aside(func() { err = a.confirmHole(id, offset, in.Whence) }); err != nil {
 			return a.status(err)
 		}
 	}
@@ -159,8 +150,8 @@ func (a *adapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut)
 	return a.status(err)
 }
 
-// confirmHole has the kernel write any pages that it holds dirty in the hole
-// that a seek is about to rely on. It does not do so before it asks.
+// confirmHole is writeBack for the hole that a seek is about to rely on. The
+// kernel does not write that back before it asks, but it does hold the file's lock.
 func (a *adapter) confirmHole(id volume.ID, offset int64, whence uint32) error {
 	seek := func(find func(volume.ID, int64) (int64, error), from, atEnd int64) (int64, error) {
 		found, err := find(id, from)
@@ -180,6 +171,7 @@ func (a *adapter) confirmHole(id volume.ID, offset int64, whence uint32) error {
 			return err
 		}
 		a.kernel.InvalidatePages(uint64(id), offset, confirmed-offset)
+		a.kernel.AwaitBacklog([]uint64{uint64(id)})
 		if whence != unix.SEEK_HOLE {
 			return nil
 		}

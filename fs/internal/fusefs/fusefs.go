@@ -41,8 +41,9 @@ type adapter struct {
 	observe func(op string, took time.Duration)
 	dirSync bool
 
-	mu      sync.Mutex
-	writers map[volume.ID]int // open files whose pages the kernel may hold dirty
+	writers   writers
+	barrierMu sync.Mutex
+	anchor    anchor
 }
 
 func (a *adapter) String() string { return "rdcfs" }
@@ -93,7 +94,7 @@ func (a *adapter) nameStatus(err error) fuse.Status {
 	return a.status(err)
 }
 
-func node(header *fuse.InHeader) volume.ID { return volume.ID(header.NodeId) }
+func node(header *fuse.InHeader) volume.ID { return volume.ID(header.NodeId &^ fusedev.AliasBit) }
 
 // fillAttr returns how long the kernel may keep the attributes.
 func (a *adapter) fillAttr(out *fuse.Attr, attr *volume.Attr) time.Duration {
@@ -109,10 +110,12 @@ func (a *adapter) fillAttr(out *fuse.Attr, attr *volume.Attr) time.Duration {
 		out.Size = dirSize
 	}
 	// tar takes a file without blocks for one hole, and the kernel may hold data of this one.
-	if out.Blocks == 0 && attr.IsRegular() && a.hasWriters(attr.ID) {
+	if out.Blocks == 0 && attr.IsRegular() && a.writers.has(attr.ID) {
 		out.Blocks = 1
 	}
-	if attr.Buffered {
+	if a.writers.mustAsk(attr.ID) {
+		return 0
+	} else if attr.Buffered {
 		return estimateTime
 	}
 	return cacheTime
@@ -138,8 +141,9 @@ func (a *adapter) ForgetName(dir volume.ID, name string) {
 // ForgetAttr implements volume.Cache.
 func (a *adapter) ForgetAttr(id volume.ID) { a.kernel.InvalidateAttr(uint64(id)) }
 
-func (a *adapter) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+func (a *adapter) StatFs(_ <-chan struct{}, header *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	defer a.time("statfs").stop()
+	a.syncForUmount(header.Pid)
 	const unit, smallestFile = 4096, 256
 	space, err := a.v.Space()
 	free, moreFiles := uint64(space.Available/unit), uint64(space.Available/smallestFile)

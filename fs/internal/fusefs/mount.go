@@ -3,10 +3,9 @@ package fusefs
 import (
 	"fmt"
 	"log/slog"
-	"maps"
 	"os"
 	"runtime/debug"
-	"slices"
+	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -18,9 +17,8 @@ import (
 )
 
 const (
-	// The kernel queues reads behind the writes that do not fit in maxBackground,
-	// so it should not gather many more than that.
-	maxBackground = 30
+	// The kernel queues reads behind the writes that do not fit in
+	// fusedev.MaxBackground, so it should not gather many more than that.
 	maxDirtyBytes = 32 << 20
 	readAheadKiB  = 4096
 )
@@ -34,8 +32,9 @@ type Options struct {
 
 // Server is a mounted volume.
 type Server struct {
-	adapter *adapter
-	served  chan error
+	adapter  *adapter
+	anchorMu sync.Mutex
+	served   chan error
 }
 
 // Mount mounts a volume, and serves it until it is unmounted.
@@ -48,13 +47,15 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		v:             v, kernel: device, log: opts.Logger, observe: opts.Observe,
 		dirSync: opts.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0,
-		writers: map[volume.ID]int{},
+		writers: writers{files: map[volume.ID]*writer{}},
 	}
 	v.SetCache(a)
+	// go-fuse marks this as experimental, so its version stays pinned.
 	protocol := fuse.NewProtocolServer(a, &fuse.MountOptions{
-		MaxWrite: fusedev.MaxRequest, MaxBackground: maxBackground, CongestionThreshold: maxBackground,
+		MaxWrite: fusedev.MaxRequest, MaxBackground: fusedev.MaxBackground, CongestionThreshold: fusedev.MaxBackground,
 		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
-		ExtraCapabilities:    fuse.CAP_WRITEBACK_CACHE | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DONT_MASK | fuse.CAP_ASYNC_DIO,
+		// With CAP_ASYNC_DIO, the cache can keep bytes that a direct write has replaced.
+		ExtraCapabilities:    fuse.CAP_WRITEBACK_CACHE | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DONT_MASK,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 		Logger:               slog.NewLogLogger(opts.Logger.Handler(), slog.LevelDebug),
 		PanicHandler: func(cause any) fuse.Status {
@@ -66,30 +67,24 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 	ready := make(chan struct{})
 	go func() { s.served <- device.Serve(protocol, func() { close(ready) }) }()
 	<-ready // agreeing on the protocol resets the read-ahead
-	tune(mountpoint)
+	if m, ok := mounts.At(mountpoint); ok {
+		tune(m)
+		a.anchor.hold(m)
+		go s.watchAnchor()
+	}
 	return s, nil
 }
 
 // tune raises the kernel's read-ahead, so that several cores decode at once, and
 // keeps its backlog of writes short. Only root may, and without it the mount is merely slower.
-func tune(mountpoint string) {
-	if m, ok := mounts.At(mountpoint); ok {
-		for setting, value := range map[string]int{"read_ahead_kb": readAheadKiB, "max_bytes": maxDirtyBytes} {
-			_ = os.WriteFile("/sys/class/bdi/"+m.Device+"/"+setting, fmt.Append(nil, value), 0)
-		}
+func tune(m mounts.Mount) {
+	for setting, value := range map[string]int{"read_ahead_kb": readAheadKiB, "max_bytes": maxDirtyBytes} {
+		_ = os.WriteFile("/sys/class/bdi/"+m.Device+"/"+setting, fmt.Append(nil, value), 0)
 	}
 }
 
 // Wait returns when the volume has been unmounted.
-func (s *Server) Wait() error { return <-s.served }
-
-// WriteBack returns when the kernel has handed over the data that it holds
-// dirty. syncfs(2) is faster, but some kernels do not let it wait for FUSE.
-func (s *Server) WriteBack() {
-	s.adapter.mu.Lock()
-	ids := slices.Collect(maps.Keys(s.adapter.writers))
-	s.adapter.mu.Unlock()
-	for _, id := range ids {
-		s.adapter.kernel.InvalidatePages(uint64(id), 0, 0)
-	}
+func (s *Server) Wait() error {
+	defer s.adapter.anchor.drop()
+	return <-s.served
 }

@@ -16,6 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+const tablePath = "/proc/self/mountinfo"
+
 // Mount is a line of the mount table.
 type Mount struct {
 	Device   string // major:minor
@@ -31,7 +33,7 @@ func (m Mount) IsRdcfs() bool { return m.Type == "fuse.rdcfs" }
 
 // Find returns the newest mount that matches.
 func Find(match func(Mount) bool) (Mount, bool) {
-	table, _ := os.ReadFile("/proc/self/mountinfo")
+	table, _ := os.ReadFile(tablePath)
 	for _, line := range slices.Backward(strings.Split(string(table), "\n")) {
 		fields := strings.Split(line, " ")
 		if dash := slices.Index(fields, "-"); dash >= 6 && dash+3 < len(fields) {

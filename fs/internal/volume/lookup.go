@@ -24,6 +24,10 @@ func checkName(name string) error {
 	return nil
 }
 
+// isOwn reports whether err is the volume's own answer. A wrapped errno is the
+// host's, and says only that the store could not be used.
+func isOwn(err error, errno syscall.Errno) bool { return err == errno } //nolint:errorlint // as above
+
 // IsReserved reports whether a name is the one that leads to the snapshots.
 func IsReserved(dir ID, name string) bool { return dir == Root && name == catalog.SnapshotsDir }
 
@@ -155,7 +159,7 @@ func (v *Volume) Walk(ctx context.Context, name string, top Attr, visit func(nam
 	}
 	return v.EachEntry(top.ID, func(e Entry) error {
 		attr, err := v.Attr(e.ID)
-		if errors.Is(err, syscall.ESTALE) && !e.ID.Frozen() {
+		if isOwn(err, syscall.ESTALE) && !e.ID.Frozen() {
 			return nil
 		} else if err != nil {
 			return err

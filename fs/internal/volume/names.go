@@ -2,7 +2,6 @@ package volume
 
 import (
 	"cmp"
-	"errors"
 	"strings"
 	"syscall"
 	"time"
@@ -37,7 +36,7 @@ func findPlace(tx *catalog.Tx, dir ID, name string) (place, error) {
 		return place{}, syscall.ENOENT
 	}
 	e, err := tx.Entry(dir.ino(), name)
-	if errors.Is(err, syscall.ENOENT) {
+	if isOwn(err, syscall.ENOENT) {
 		err = nil
 	}
 	return place{dir: dir.ino(), entry: e}, err
@@ -263,7 +262,7 @@ func (v *Volume) remove(dir ID, name string, wantDir bool) error {
 
 // RemoveAll removes a name, and all beneath it if it is a directory.
 func (v *Volume) RemoveAll(dir ID, name string) error {
-	if err := v.Unlink(dir, name); !errors.Is(err, syscall.EISDIR) {
+	if err := v.Unlink(dir, name); !isOwn(err, syscall.EISDIR) {
 		return err
 	}
 	attr, err := v.Lookup(dir, name)

@@ -22,6 +22,11 @@ func (v *Volume) checkRoom(size int64) error {
 	return v.makeRoom(func() bool { return v.available()-metadataCost >= size })
 }
 
+// HasRoomAfter reports whether a failure was for lack of room, and size bytes fit by now.
+func (v *Volume) HasRoomAfter(failure error, size int64) bool {
+	return isOwn(failure, syscall.ENOSPC) && v.checkRoom(size) == nil
+}
+
 // checkRoomToChange is checkRoom for a change that only takes journal. It may
 // use the room that new data may not, short of what deleting needs.
 func (v *Volume) checkRoomToChange() error {
