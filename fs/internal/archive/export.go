@@ -11,11 +11,14 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// ExportOptions hear how an export goes. The functions may be nil.
+// ExportOptions say how to export. The functions may be nil.
 type ExportOptions struct {
+	// Dense writes holes as zeros, for a tar that knows no sparse files.
+	Dense bool
 	// Problem gets each file that is missing from the archive, or wrong in it.
 	Problem func(path string, err error)
 	// Skipped gets what no tar can hold.
@@ -39,7 +42,7 @@ func Export(ctx context.Context, v *volume.Volume, top volume.Attr, name string,
 	if err := x.export(name, top.ID); err != nil {
 		return err
 	}
-	if err := writeZeros(x.out, 2*tarBlockSize); err != nil {
+	if err := writeZeros(x.out, tarfile.EndMarkerSize); err != nil {
 		return err
 	}
 	return x.out.Flush()
@@ -113,7 +116,7 @@ func (x *exporter) export(name string, id volume.ID) error {
 		}
 		return nil
 	}
-	start, err := encodeMember(m)
+	start, err := m.encode()
 	if err != nil {
 		return x.unreadable(name, id, err)
 	}
@@ -185,13 +188,13 @@ func (x *exporter) load(name string, id volume.ID) (*member, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &member{name: name, kind: kinds[attr.Type()]}
+	m := &member{name: name}
 	if m.metadata, err = describe(x.v, &attr); err != nil {
 		return nil, err
 	}
 	switch first := x.linked[id]; {
 	case first != nil:
-		m.kind, m.target, m.size, m.xattrs = kindHardLink, first.name, 0, nil
+		m.hardLink, m.target, m.size, m.xattrs = true, first.name, 0, nil
 	case m.isDir():
 		m.name += "/"
 	case m.isRegular():
@@ -203,6 +206,9 @@ func (x *exporter) load(name string, id volume.ID) (*member, error) {
 }
 
 func (x *exporter) extentsOf(id volume.ID, size int64) (extents []extent, err error) {
+	if x.opts.Dense {
+		return []extent{between(0, size)}, nil
+	}
 	for offset := int64(0); offset < size; {
 		start, err := x.v.SeekData(id, offset)
 		if errors.Is(err, syscall.ENXIO) || err == nil && start >= size {
@@ -216,10 +222,10 @@ func (x *exporter) extentsOf(id volume.ID, size int64) (extents []extent, err er
 			return nil, err
 		}
 		if offset > start {
-			extents = append(extents, extent{start, min(offset, size) - start})
+			extents = append(extents, between(start, min(offset, size)))
 		}
 	}
-	if totalLength(extents) < size {
+	if tarfile.TotalLength(extents) < size {
 		// What a truncation took must not pass for a hole.
 		if attr, err := x.v.Attr(id); err != nil {
 			return nil, err
@@ -227,7 +233,7 @@ func (x *exporter) extentsOf(id volume.ID, size int64) (extents []extent, err er
 			return nil, errShrank
 		}
 	}
-	return extents, nil
+	return tarfile.FitMap(extents), nil
 }
 
 func (x *exporter) read(id volume.ID, offset int64, dst []byte) error {
@@ -242,7 +248,7 @@ func (x *exporter) read(id volume.ID, offset int64, dst []byte) error {
 }
 
 func (x *exporter) readAhead(id volume.ID, extents []extent) error {
-	buffered := totalLength(extents) <= maxBuffered
+	buffered := tarfile.TotalLength(extents) <= maxBuffered
 	x.buffer = x.buffer[:0]
 	for offset, length := range chunksOf(extents) {
 		start := 0
@@ -259,13 +265,13 @@ func (x *exporter) readAhead(id volume.ID, extents []extent) error {
 
 // writeData writes exactly as much as the header has promised.
 func (x *exporter) writeData(id volume.ID, m *member) error {
-	total := totalLength(m.extents)
+	total := tarfile.TotalLength(m.extents)
 	if total <= maxBuffered {
 		if _, err := x.out.Write(x.buffer[:total]); err != nil {
 			return err
 		}
 		x.bytes += total
-		return writeZeros(x.out, padding(total))
+		return writeZeros(x.out, tarfile.Padding(total))
 	}
 	x.buffer = slices.Grow(x.buffer[:0], chunkSize)
 	left := total
@@ -284,5 +290,15 @@ func (x *exporter) writeData(id volume.ID, m *member) error {
 		left -= length
 		x.progress(0, length)
 	}
-	return writeZeros(x.out, left+padding(total))
+	return writeZeros(x.out, left+tarfile.Padding(total))
+}
+
+func writeZeros(out *bufio.Writer, count int64) error {
+	var zeros [tarfile.BlockSize]byte
+	for ; count > 0; count -= tarfile.BlockSize {
+		if _, err := out.Write(zeros[:min(count, tarfile.BlockSize)]); err != nil {
+			return err
+		}
+	}
+	return nil
 }

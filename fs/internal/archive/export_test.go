@@ -42,7 +42,7 @@ func TestGNUTarRestoresAnExport(t *testing.T) {
 	_, err := f.v.CreateSnapshot("s")
 	must(t, err)
 	stream := f.export("a")
-	shell(t, restored, "tar -xp --warning=no-timestamp --xattrs --xattrs-include='*' --acls", stream)
+	shell(t, restored, "tar -xp --warning=no-timestamp --warning=no-unknown-keyword --xattrs --xattrs-include='*' --acls", stream)
 	want := listHost(t, source)
 	listHost(t, restored).mustEqual(t, want)
 	var st syscall.Stat_t

@@ -139,30 +139,30 @@ func readXattrs(buffer []byte, list func([]byte) (int, error), get func(string, 
 func nextExtent(fd int, offset, size int64) extent {
 	start, err := uninterrupted(func() (int64, error) { return unix.Seek(fd, offset, unix.SEEK_DATA) })
 	if errors.Is(err, unix.ENXIO) || err == nil && start >= size {
-		return extent{size, 0}
+		return between(size, size)
 	} else if err == nil && start >= offset {
 		if end, err := unix.Seek(fd, start, unix.SEEK_HOLE); err == nil && end > start {
-			return extent{start, min(end, size) - start}
+			return between(start, min(end, size))
 		}
 	}
 	// The filesystem cannot tell, but reading finds the zeros too.
-	return extent{offset, size - offset}
+	return between(offset, size)
 }
 
 // copyFile copies the first size bytes of a file, and returns how many it had.
-func copyFile(c *content, fd int, size int64, buffer []byte) (int64, error) {
+func copyFile(write sink, fd int, size int64, buffer []byte) (int64, error) {
 	for offset := int64(0); offset < size; {
-		data := extent{offset, size - offset}
+		data := between(offset, size)
 		if size > chunkSize {
 			data = nextExtent(fd, offset, size)
 		}
-		for offset = data.offset; offset < data.end(); {
-			chunk := buffer[:min(data.end()-offset, chunkSize-offset%chunkSize)]
+		for offset = data.Offset; offset < data.End(); {
+			chunk := buffer[:min(data.End()-offset, chunkSize-offset%chunkSize)]
 			n, err := uninterrupted(func() (int, error) { return unix.Pread(fd, chunk, offset) })
 			if err != nil || n == 0 {
 				return offset, blameSource(err)
 			}
-			if err := c.write(offset, chunk[:n]); err != nil {
+			if err := write(offset, chunk[:n]); err != nil {
 				return offset, err
 			}
 			offset += int64(n)

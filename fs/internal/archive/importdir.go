@@ -9,7 +9,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -40,6 +39,9 @@ func ImportDir(ctx context.Context, v *volume.Volume, source *os.File, dest stri
 		if top.id, err = im.makeDest(dest); err != nil {
 			closeInput(top.fd)
 			return err
+		}
+		if opts.Delete && !opts.AllowEmpty && (len(names) == 0 || slices.Equal(names, []string{"lost+found"})) {
+			im.warnEmpty()
 		}
 		w.walk(top, names)
 		return nil
@@ -237,56 +239,20 @@ func (w *walker) importName(dir *sourceDir, name string, st *unix.Stat_t, group 
 }
 
 func (w *walker) importFile(dir *sourceDir, name string, st *unix.Stat_t, old *volume.Attr, buffer []byte) (volume.ID, error) {
-	filePath := path.Join(dir.path, name)
-	var m metadata
-	var fill func(*content) error
+	p, filePath := place{dir.id, name}, path.Join(dir.path, name)
 	if st.Mode&unix.S_IFMT == unix.S_IFREG {
 		fd, err := openAt(dir.fd, name, 0)
 		if err != nil {
 			return 0, blameSource(err)
 		}
 		defer closeInput(fd)
-		var opened unix.Stat_t
-		if m, opened, err = describeOpen(fd, buffer); err != nil {
-			return 0, blameSource(err)
-		} else if !m.isRegular() {
-			return 0, blameSource(errors.New("its type changed during the import"))
-		}
-		fill = func(c *content) error { return w.readFile(c, fd, filePath, &opened, &m, buffer) }
-	} else {
-		var err error
-		if m, err = describeSpecial(dir.fd, name, path.Join(w.hostPath, filePath), st, buffer); err != nil {
-			return 0, blameSource(err)
-		}
+		return w.importOpen(p, filePath, fd, old, buffer)
 	}
-	if err := w.prepare(filePath, &m); err != nil {
+	m, err := describeSpecial(dir.fd, name, path.Join(w.hostPath, filePath), st, buffer)
+	if err != nil {
+		return 0, blameSource(err)
+	} else if err := w.prepare(filePath, &m); err != nil {
 		return 0, err
 	}
-	if done, err := w.reuse(old, &m); done || err != nil {
-		return old.ID, err
-	}
-	return w.store(place{dir.id, name}, &m, old, fill)
-}
-
-// clockTick is the longest that the kernel's clock for file times stands still.
-const clockTick = 10 * time.Millisecond
-
-func (w *walker) readFile(c *content, fd int, filePath string, before *unix.Stat_t, m *metadata, buffer []byte) error {
-	// A write in the same tick as the last one would leave no trace in the times.
-	if age := time.Since(m.mtime); age >= 0 && age < clockTick {
-		time.Sleep(clockTick - age)
-	}
-	var err error
-	if m.size, err = copyFile(c, fd, m.size, buffer); err != nil {
-		return err
-	}
-	after, err := statAt(fd, "")
-	if err != nil {
-		return blameSource(err)
-	}
-	if after.Size != before.Size || after.Mtim != before.Mtim || after.Ctim != before.Ctim {
-		m.mtime = staleTime(m.mtime)
-		w.skip(filePath, "it changed while it was read, so the next import copies it again")
-	}
-	return nil
+	return w.update(p, &m, old, nil)
 }

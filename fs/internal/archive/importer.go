@@ -11,14 +11,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path"
 	"runtime"
 	"slices"
-	"strings"
 	"sync"
 	"syscall"
 
+	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -27,6 +25,16 @@ import (
 type ImportOptions struct {
 	// Delete removes what the source lacks.
 	Delete bool
+	// AllowEmpty lets Delete take a source that has nothing at its word.
+	AllowEmpty bool
+	// Checksum compares the content of files whose size and mtime are unchanged.
+	Checksum bool
+	// IgnoreZeros reads on past the end marker of a tar archive.
+	IgnoreZeros bool
+	// Codec is for the files and directories that the import makes. With 0 they inherit theirs.
+	Codec codec.Codec
+	// SourceName is the path of a notice about the source as a whole.
+	SourceName string
 	// Exclude names directories of the host never to enter.
 	Exclude []string
 	// Problem gets each file that could not be imported. The import goes on.
@@ -126,7 +134,7 @@ func (im *importer) skip(path, reason string) {
 	im.reportMu.Lock()
 	defer im.reportMu.Unlock()
 	if im.opts.Skipped != nil {
-		im.opts.Skipped(path, reason)
+		im.opts.Skipped(shorten(path), reason)
 	}
 }
 
@@ -135,8 +143,21 @@ func (im *importer) problem(path string, err error) {
 	defer im.reportMu.Unlock()
 	im.result.Failed++
 	if im.opts.Problem != nil {
-		im.opts.Problem(path, err)
+		im.opts.Problem(shorten(path), err)
 	}
+}
+
+// shorten keeps an archive from flooding the screen with one name.
+func shorten(path string) string {
+	const longest, kept = syscall.PathMax, 100
+	if len(path) <= longest {
+		return path
+	}
+	return path[:kept] + "..." + path[len(path)-kept:]
+}
+
+func (im *importer) warnEmpty() {
+	im.skip(im.opts.SourceName, "warning: it is empty, so --delete empties the destination")
 }
 
 // sourceError marks a failure as that of one source file, not of the volume.
@@ -175,49 +196,19 @@ func (im *importer) settle(path string, err error) {
 	case slices.Contains(refusals, err):
 		im.problem(path, err)
 	default:
-		im.abort(fmt.Errorf("%s: %w", path, err))
+		im.abort(fmt.Errorf("%s: %w", shorten(path), err))
 	}
 }
 
 // prepare normalizes m, and tells of what the volume cannot keep.
 func (im *importer) prepare(path string, m *metadata) error {
-	dropped, err := m.normalize()
+	dropped, tooLarge, err := m.normalize()
 	for _, name := range dropped {
-		im.skip(path, fmt.Sprintf("its attribute %q cannot be kept in a volume", name))
+		im.skip(path, fmt.Sprintf("its attribute %.300q cannot be kept in a volume", name))
+	}
+	if len(tooLarge) > 0 {
+		im.problem(path, fmt.Errorf("imported without the attributes %.80q, which are past the limit of %d bytes of name or %d KiB of value",
+			tooLarge, maxXattrName, maxXattrValue>>10))
 	}
 	return blameSource(err)
-}
-
-// plainDir is a directory that the source does not describe.
-func plainDir() volume.NewFile {
-	return volume.NewFile{Mode: syscall.S_IFDIR | 0o755, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())}
-}
-
-// makeDest returns the destination directory, made with its parents as needed.
-func (im *importer) makeDest(dest string) (volume.ID, error) {
-	clean := path.Clean(strings.TrimLeft(dest, "/"))
-	if clean == ".." || strings.HasPrefix(clean, "../") {
-		return 0, fmt.Errorf("the destination %s is outside the volume", dest)
-	}
-	dir, walked := volume.Root, ""
-	for name := range strings.SplitSeq(clean, "/") {
-		walked += "/" + name
-		attr, err := im.v.Resolve(walked, true)
-		if errors.Is(err, syscall.ENOENT) {
-			attr, err = im.v.Create(dir, name, plainDir())
-			im.v.NameChanged(dir, name)
-		}
-		switch {
-		case errors.Is(err, syscall.EXDEV):
-			return 0, fmt.Errorf("the destination %s is outside the volume: %s is a link that leads there", dest, walked)
-		case err != nil:
-			return 0, fmt.Errorf("the destination %s: %w", dest, err)
-		case attr.ID.Frozen():
-			return 0, fmt.Errorf("the destination %s is among the snapshots: %w", dest, syscall.EROFS)
-		case !attr.IsDir():
-			return 0, fmt.Errorf("the destination %s: %w", dest, syscall.ENOTDIR)
-		}
-		dir = attr.ID
-	}
-	return dir, nil
 }

@@ -4,58 +4,78 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"io"
-	"path"
+	"math"
+	"strings"
 	"sync"
-	"syscall"
 
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// ImportTar unpacks a tar stream, which may be compressed with gzip or zstd,
-// into dest, a path in the volume. Members that fail are counted in the result,
-// and are no error. Unless the stream is whole, it deletes nothing.
+// ImportTar unpacks a tar stream, which may be compressed, into dest, a path in
+// the volume. Members that fail are counted in the result, and are no error.
+// Unless the stream is whole, it deletes nothing.
 func ImportTar(ctx context.Context, v *volume.Volume, r io.Reader, dest string, opts ImportOptions) (ImportResult, error) {
 	return runImport(ctx, v, opts, func(im *importer) error {
 		in, err := openInput(im.ctx, r)
 		if err != nil {
 			return err
 		}
-		defer in.close()
 		u := &unpacker{
-			importer: im, tar: tarReader{in: in, global: map[string]string{}}, buffer: make([]byte, chunkSize),
-			seed: maphash.MakeSeed(), seen: map[uint64]struct{}{}, spared: map[place]bool{}, busy: map[place]bool{},
-			dirs: map[volume.ID]*unpackedDir{}, postponed: map[place]postponedFile{}, accounts: accounts{},
+			importer: im, tar: in.tar, buffer: make([]byte, chunkSize),
+			seen: placeSet{}, listed: placeSet{}, withListing: map[volume.ID]bool{}, spared: map[place]bool{},
+			dirs: map[volume.ID]*unpackedDir{}, postponed: map[place]postponedFile{}, busy: map[place]bool{},
 		}
-		err = u.unpackAll(dest)
+		// What is no tar stream at all does not get to make the destination.
+		first, err := in.first(opts)
+		if err != nil && !errors.Is(err, io.EOF) {
+			return err
+		} else if u.top, err = u.makeDest(dest); err != nil {
+			return err
+		}
+		if first != nil {
+			err = u.unpackAll(first)
+		}
 		u.awaitWorkers()
-		if err != nil && in.compressed && !errors.Is(err, errCutOff) && !u.stopped() {
+		if in.format != nil && mayBeSpoiled(err) && !u.stopped() {
 			u.distrustWritten()
 		}
 		u.finish(err == nil)
-		return err
+		return explainEnd(err)
 	})
+}
+
+// mayBeSpoiled reports whether a stream failed before its compressor's checksum could vouch for it.
+func mayBeSpoiled(err error) bool {
+	return err != nil && !errors.Is(err, tarfile.ErrCutOff) && !errors.Is(err, tarfile.ErrNoEndMarker) && !errors.Is(err, tarfile.ErrTrailingData)
+}
+
+func explainEnd(err error) error {
+	switch {
+	case errors.Is(err, tarfile.ErrNoEndMarker):
+		return fmt.Errorf("%w: all its members were whole, but more may have been meant to follow, so nothing was deleted", err)
+	case errors.Is(err, tarfile.ErrTrailingData):
+		return fmt.Errorf("%w and was not imported, so nothing was deleted; if archives were joined, give --ignore-zeros", err)
+	}
+	return err
 }
 
 // unpacker reads the stream and resolves names in one goroutine. It hands
 // small files to the workers, and writes large ones itself.
 type unpacker struct {
 	*importer
-	tar      tarReader
-	buffer   []byte
-	accounts accounts
+	tar    *tarfile.Reader
+	buffer []byte
 
 	top   volume.ID
 	trail []trailStep // the directories that led to the last member
 
-	// seen has the hashes of the places that the stream has named. A collision
-	// can at worst spare a file from deletion, or have one copied needlessly.
-	seed maphash.Seed
-	seen map[uint64]struct{}
-	// spared are the places of members that failed.
-	spared       map[place]bool
-	trailingData bool
+	seen        placeSet // the places that members have named
+	listed      placeSet // and those that the listings of an incremental archive have
+	withListing map[volume.ID]bool
+	spared      map[place]bool // the places of members that failed
+	unsure      bool           // some member belongs in a place that is not known
 
 	dirs      map[volume.ID]*unpackedDir
 	postponed map[place]postponedFile
@@ -71,6 +91,8 @@ type unpacker struct {
 type unpackedDir struct {
 	path string
 	meta metadata
+	// setEarly says that meta lacks its extended attributes, which were too large to hold and are set already.
+	setEarly bool
 }
 
 // postponedFile is held until the stream proves whole, since it replaces a
@@ -80,28 +102,17 @@ type postponedFile struct {
 	id   volume.ID
 }
 
-func (u *unpacker) unpackAll(dest string) error {
-	// What is no tar stream at all does not get to make the destination.
-	m, err := u.tar.next()
-	if err == nil || errors.Is(err, io.EOF) {
-		var destErr error
-		if u.top, destErr = u.makeDest(dest); destErr != nil {
-			return destErr
-		}
-	}
-	for ; err == nil; m, err = u.tar.next() {
+func (u *unpacker) unpackAll(t *tarfile.Member) (err error) {
+	for ; err == nil; t, err = u.tar.Next() {
 		var broken streamError
-		if err := u.unpack(m); errors.As(err, &broken) {
-			return fmt.Errorf("%s: %w", m.name, broken.cause)
-		} else if u.settle(m.name, err); u.stopped() {
+		if err := u.unpack(t); errors.As(err, &broken) {
+			return fmt.Errorf("%s: %w", shorten(t.Name), broken.cause)
+		} else if u.settle(t.Name, err); u.stopped() {
 			return u.ctx.Err()
 		}
 	}
-	if !errors.Is(err, io.EOF) {
-		return err
-	}
-	if u.trailingData, err = u.tar.hasTrailingData(); u.trailingData && err == nil {
-		u.problem("-", errors.New("data after the archive's end marker was not imported"))
+	if errors.Is(err, io.EOF) {
+		return nil
 	}
 	return err
 }
@@ -111,72 +122,84 @@ type streamError struct{ cause error }
 
 func (e streamError) Error() string { return e.cause.Error() }
 
-func (u *unpacker) unpack(m *member) error {
-	names, err := splitMemberName(m.name)
+func (u *unpacker) unpack(t *tarfile.Member) error {
+	names, err := splitMemberName(t.Name)
 	if err != nil {
+		u.unsure = true
 		return blameSource(err)
 	}
 	if len(names) == 0 {
-		if !m.isDir() {
-			return blameSource(errors.New("only a directory can stand for the destination"))
-		} else if err := u.decode(m); err != nil {
+		m, err := u.decode(t)
+		if err != nil {
 			return err
+		} else if !m.isDir() {
+			u.unsure = true
+			return blameSource(errors.New("only a directory can stand for the destination"))
 		}
-		u.dirs[u.top] = &unpackedDir{m.name, m.metadata}
-		return nil
+		return u.noteDir(u.top, m, t.Listing)
 	}
 	dir, err := u.makeParents(names[:len(names)-1])
 	if err != nil {
 		return err
 	}
 	p := place{dir, names[len(names)-1]}
-	if err = u.unpackAt(p, m); err != nil {
+	if err = u.unpackAt(p, t); err != nil {
 		u.spared[p] = true
 	}
 	return err
 }
 
-func (u *unpacker) decode(m *member) error {
-	if m.unusable != nil {
-		return blameSource(m.unusable)
+func (u *unpacker) decode(t *tarfile.Member) (*member, error) {
+	if t.Unusable != nil {
+		return nil, blameSource(t.Unusable)
+	} else if len(t.UnknownAccounts) > 0 {
+		u.problem(t.Name, fmt.Errorf("imported without the access list entries for names that this host lacks: %.80q", t.UnknownAccounts))
 	}
-	if err := u.accounts.decodeXattrs(m); errors.Is(err, errUnknownAccount) {
-		u.problem(m.name, err)
-	} else if err != nil {
-		return blameSource(err)
-	}
-	return u.prepare(m.name, &m.metadata)
+	m := memberOf(t)
+	m.name = shorten(m.name) // from here on it is only for messages
+	return m, u.prepare(m.name, &m.metadata)
 }
 
-func (u *unpacker) unpackAt(p place, m *member) error {
+func (u *unpacker) unpackAt(p place, t *tarfile.Member) error {
 	repeated := u.see(p)
 	old, err := u.current(p)
 	if err != nil {
 		return err
-	} else if m.kind == kindHardLink {
-		return u.unpackHardLink(p, m, &old)
-	} else if err := u.decode(m); err != nil {
-		return err
+	} else if t.HardLink {
+		return u.unpackHardLink(p, memberOf(t), &old)
 	}
-	if m.isDir() {
-		return u.unpackDir(p, m, &old)
+	m, err := u.decode(t)
+	if err != nil {
+		return err
+	} else if m.isDir() {
+		return u.unpackDir(p, m, t.Listing, &old)
 	}
 	// Of two members with one name the later counts, however alike they look.
+	var have *metadata
 	if !repeated {
-		if done, err := u.reuse(&old, &m.metadata); done || err != nil {
+		if have, err = u.reusable(&old, &m.metadata); err != nil {
 			return err
 		}
 	}
-	if u.tar.left <= maxHandedOver && !old.IsDir() {
-		return u.handOver(p, m, &old)
+	switch {
+	case have != nil && !u.mustCompare(&m.metadata):
+		return u.reuse(&old, have, &m.metadata)
+	case m.footprint() <= maxHandedOver && !old.IsDir():
+		return u.handOver(p, m, &old, have)
 	}
-	return u.storeMember(p, m, &old, func(length int64) ([]byte, error) {
+	return u.storeMember(p, m, &old, have, func(length int64) ([]byte, error) {
 		return u.buffer[:length], u.readData(u.buffer[:length])
 	})
 }
 
+// footprint is about the memory that a member takes, with its data.
+func (m *member) footprint() int64 {
+	const extentSize = 16
+	return min(tarfile.TotalLength(m.extents), math.MaxInt32) + m.xattrs.size() + int64(len(m.target)+extentSize*len(m.extents))
+}
+
 func (u *unpacker) readData(dst []byte) error {
-	if err := u.tar.readData(dst); err != nil {
+	if err := u.tar.ReadData(dst); err != nil {
 		return streamError{err}
 	}
 	return nil
@@ -189,8 +212,8 @@ const (
 	maxBusy       = 4096
 )
 
-func (u *unpacker) handOver(p place, m *member, old *volume.Attr) error {
-	data := make([]byte, u.tar.left)
+func (u *unpacker) handOver(p place, m *member, old *volume.Attr, have *metadata) error {
+	data := make([]byte, tarfile.TotalLength(m.extents))
 	if err := u.readData(data); err != nil {
 		return err
 	}
@@ -204,7 +227,7 @@ func (u *unpacker) handOver(p place, m *member, old *volume.Attr) error {
 		if u.stopped() {
 			return
 		}
-		u.settle(m.name, u.storeMember(p, m, old, func(length int64) (chunk []byte, _ error) {
+		u.settle(m.name, u.storeMember(p, m, old, have, func(length int64) (chunk []byte, _ error) {
 			chunk, data = data[:length], data[length:]
 			return chunk, nil
 		}))
@@ -219,12 +242,12 @@ func (u *unpacker) awaitWorkers() {
 
 // storeMember writes a member whose data comes from take. Unless old is a
 // directory, it may run in a worker.
-func (u *unpacker) storeMember(p place, m *member, old *volume.Attr, take func(length int64) ([]byte, error)) (err error) {
-	fill := func(c *content) error {
+func (u *unpacker) storeMember(p place, m *member, old *volume.Attr, have *metadata, take func(length int64) ([]byte, error)) (err error) {
+	fill := func(write sink) error {
 		for offset, length := range chunksOf(m.extents) {
 			chunk, err := take(length)
 			if err == nil {
-				err = c.write(offset, chunk)
+				err = write(offset, chunk)
 			}
 			if err != nil {
 				return err
@@ -234,12 +257,12 @@ func (u *unpacker) storeMember(p place, m *member, old *volume.Attr, take func(l
 	}
 	var id volume.ID
 	if !old.IsDir() {
-		id, err = u.store(p, &m.metadata, old, fill)
+		id, err = u.storeOrReuse(p, &m.metadata, old, have, fill)
 	} else if id, err = u.build(p.dir, &m.metadata, fill); err == nil {
 		defer u.v.Release(id, 1)
 		err = u.linkOrPostpone(id, p, m, old)
 	}
-	if err == nil {
+	if err == nil && id != old.ID {
 		u.writtenMu.Lock()
 		defer u.writtenMu.Unlock()
 		u.written = append(u.written, id)
@@ -272,7 +295,7 @@ func (u *unpacker) unpackHardLink(p place, m *member, old *volume.Attr) error {
 	return u.linkOrPostpone(id, p, m, old)
 }
 
-func (u *unpacker) unpackDir(p place, m *member, old *volume.Attr) (err error) {
+func (u *unpacker) unpackDir(p place, m *member, listing *tarfile.Listing, old *volume.Attr) (err error) {
 	u.dropPostponed(p)
 	id := old.ID
 	if !old.IsDir() {
@@ -280,8 +303,37 @@ func (u *unpacker) unpackDir(p place, m *member, old *volume.Attr) (err error) {
 			return err
 		}
 	}
-	u.dirs[id] = &unpackedDir{m.name, m.metadata}
-	return nil
+	return u.noteDir(id, m, listing)
+}
+
+// maxHeldXattrs is the most bytes of extended attributes that wait in memory for each directory.
+const maxHeldXattrs = 4 << 10
+
+func (u *unpacker) noteDir(id volume.ID, m *member, listing *tarfile.Listing) (err error) {
+	if listing != nil {
+		u.noteListing(id, listing)
+	}
+	dir := &unpackedDir{path: strings.Clone(m.name), meta: m.metadata}
+	if u.dirs[id] = dir; m.xattrs.size() > maxHeldXattrs {
+		_, err = u.finishDir(id, &dir.meta)
+		dir.meta.xattrs, dir.setEarly = nil, true
+	}
+	return err
+}
+
+func (u *unpacker) finishUnpacked(id volume.ID, dir *unpackedDir) (changed bool, err error) {
+	m := dir.meta
+	if dir.setEarly {
+		attr, err := u.v.Attr(id)
+		if err != nil {
+			return false, err
+		}
+		have, err := describe(u.v, &attr)
+		if m.xattrs = have.xattrs; err != nil {
+			return false, err
+		}
+	}
+	return u.finishDir(id, &m)
 }
 
 // distrustWritten has the next import copy again what came from a damaged
@@ -314,29 +366,18 @@ func (u *unpacker) finish(whole bool) {
 		}
 		u.dropPostponed(p)
 	}
-	if whole && u.opts.Delete && !u.trailingData {
-		u.deleteUnseen(u.top, ".")
+	if whole && u.opts.Delete {
+		u.deleteAbsent()
 	}
 	for id, dir := range u.dirs {
 		if u.stopped() {
 			return
 		}
-		changed, err := u.finishDir(id, &dir.meta)
+		changed, err := u.finishUnpacked(id, dir)
 		if err == nil && id != u.top {
 			u.countFile(changed)
 		} else if !isGone(err) {
 			u.settle(dir.path, err)
 		}
 	}
-}
-
-func (u *unpacker) deleteUnseen(dir volume.ID, dirPath string) {
-	u.deleteUnless(dir, dirPath, func(e volume.Entry) bool {
-		p := place{dir, e.Name}
-		seen := u.hasSeen(p)
-		if seen && e.Type == syscall.S_IFDIR && !u.spared[p] {
-			u.deleteUnseen(e.ID, path.Join(dirPath, e.Name))
-		}
-		return seen
-	})
 }

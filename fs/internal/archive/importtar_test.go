@@ -5,16 +5,19 @@ import (
 	"bytes"
 	"compress/gzip"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/rdcfs/rdcfs/fs/internal/acl"
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -112,7 +115,8 @@ func TestCutOffStreamDeletesNothing(t *testing.T) {
 		cuts = append(cuts, plain[:size])
 	}
 	for _, cut := range cuts {
-		if _, err := f.tryTar(cut, ""); !errors.Is(err, errCutOff) {
+		if _, err := f.tryTar(cut, ""); !errors.Is(err, tarfile.ErrCutOff) &&
+			!errors.Is(err, tarfile.ErrNoEndMarker) && !errors.Is(err, errNoInput) {
 			t.Errorf("%d bytes: %v", len(cut), err)
 		}
 		f.wantNames("/", ". a dir dir/x extra")
@@ -120,9 +124,9 @@ func TestCutOffStreamDeletesNothing(t *testing.T) {
 			t.Errorf("%d bytes left %q", len(cut), a)
 		}
 	}
-	_, err := f.tryTar(slices.Concat(tarOf(t), plain), "")
-	must(t, err)
-	f.wantProblems("-")
+	if _, err := f.tryTar(slices.Concat(tarOf(t, "a=1"), plain), ""); !errors.Is(err, tarfile.ErrTrailingData) {
+		t.Errorf("two archives: %v", err)
+	}
 	f.wantNames("/", ". a dir dir/x extra")
 	f.ok(f.tryTar(plain, ""))
 	f.wantNames("/", ". a dir")
@@ -168,12 +172,12 @@ func TestRecords(t *testing.T) {
 	var out bytes.Buffer
 	w := tar.NewWriter(&out)
 	withACL := func(name, entry string) *tar.Header {
-		return &tar.Header{Name: name, PAXRecords: map[string]string{accessACLRecord: "user::rw-,group::r--,other::---,mask::rw-," + entry}}
+		return &tar.Header{Name: name, PAXRecords: map[string]string{"SCHILY.acl.access": "user::rw-,group::r--,other::---,mask::rw-," + entry}}
 	}
 	must(t, w.WriteHeader(&tar.Header{Typeflag: tar.TypeXGlobalHeader, PAXRecords: map[string]string{"uid": "77"}}),
 		w.WriteHeader(withACL("star", "user:no-such-user:r--:12")), w.WriteHeader(withACL("unknown", "user:no-such-user:r--")),
 		w.WriteHeader(withACL("invalid", "nonsense")),
-		w.WriteHeader(&tar.Header{Name: "foreign", Uid: 1 << 22, PAXRecords: map[string]string{xattrPrefix + "com.apple.x": "1"}}), w.Close())
+		w.WriteHeader(&tar.Header{Name: "foreign", Uid: 1 << 22, PAXRecords: map[string]string{"SCHILY.xattr.com.apple.x": "1"}}), w.Close())
 	f := newFixture(t)
 	_, err := f.tryTar(out.Bytes(), "")
 	must(t, err)
@@ -183,8 +187,8 @@ func TestRecords(t *testing.T) {
 	must(t, err)
 	list, err := acl.Parse(value)
 	must(t, err)
-	if text := formatACL(list); text != "user::rw-\nuser:12:r--\ngroup::r--\nmask::rw-\nother::---\n" {
-		t.Errorf("the list is %q", text)
+	if !slices.Contains(list, acl.Entry{Tag: acl.User, ID: 12, Perm: 4}) {
+		t.Errorf("the list is %v", list)
 	}
 	if f.attr("star").UID != 77 || f.attr("foreign").UID != 1<<22 || !slices.Equal(f.skipped, []string{"foreign"}) {
 		t.Errorf("owners %d and %d, notices for %q", f.attr("star").UID, f.attr("foreign").UID, f.skipped)
@@ -193,9 +197,9 @@ func TestRecords(t *testing.T) {
 
 func FuzzImportTar(fuzz *testing.F) {
 	plain := tarOf(fuzz, "d/", "d/a=1", "s->../outside", "s/x=2", "h=>d/a", strings.Repeat("n", 200)+"=3")
-	sparse, err := encodeMember(&member{
-		name: "sparse", kind: kindRegular, extents: []extent{{1 << 30, 512}}, metadata: metadata{size: 1 << 40, xattrs: xattrs{"user.a": {1}}},
-	})
+	sparse, err := (&tarfile.Member{
+		Name: "sparse", Mode: syscall.S_IFREG, Extents: []extent{between(1<<30, 1<<30+512)}, Size: 1 << 40, Xattrs: xattrs{"user.a": {1}},
+	}).Encode()
 	must(fuzz, err)
 	for _, seed := range [][]byte{plain, gzipped(fuzz, plain), zstded(fuzz, plain), append(sparse, make([]byte, 1536)...)} {
 		fuzz.Add(seed)
@@ -206,14 +210,18 @@ func FuzzImportTar(fuzz *testing.F) {
 	_, err = ImportTar(fuzz.Context(), v, bytes.NewReader(tarOf(fuzz, "outside/secret=1", "dest/")), "", ImportOptions{})
 	must(fuzz, err)
 	fuzz.Fuzz(func(t *testing.T, stream []byte) {
-		f := &fixture{T: t, v: v, opts: ImportOptions{Delete: true}}
+		f := &fixture{T: t, v: v, opts: ImportOptions{Delete: true, AllowEmpty: true}}
 		before := f.inodes("outside")
 		// With checksums made right, a changed header gets past the first test.
 		stream = slices.Clone(stream)
-		for block := range slices.Chunk(stream, tarBlockSize) {
-			if len(block) == tarBlockSize && bytes.HasPrefix(block[magicField.start:], []byte("ustar")) {
-				sum, _ := (*header)(block).checksums()
-				(*header)(block).putOctal(checksumField, sum)
+		for block := range slices.Chunk(stream, tarfile.BlockSize) {
+			if len(block) == tarfile.BlockSize && bytes.HasPrefix(block[257:], []byte("ustar")) {
+				checksum, sum := block[148:156], 0
+				copy(checksum, "        ")
+				for _, b := range block {
+					sum += int(b)
+				}
+				copy(checksum, fmt.Sprintf("%07o\x00", sum))
 			}
 		}
 		if _, err := f.tryTar(stream, "dest"); err == nil {

@@ -10,14 +10,19 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/rdcfs/rdcfs/fs/internal/acl"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
 // xattrs maps names to values, none of which is nil.
 type xattrs map[string][]byte
+
+func (all xattrs) size() (bytes int64) {
+	for name, value := range all {
+		bytes += int64(len(name) + len(value))
+	}
+	return bytes
+}
 
 // metadata is all that a source says of a file, but for its content.
 type metadata struct {
@@ -48,15 +53,6 @@ func (m *metadata) wholeFile() volume.WholeFile {
 	return volume.WholeFile{NewFile: m.newFile(), Atime: m.atime, Mtime: m.mtime, Xattrs: m.xattrs}
 }
 
-// setDevice packs a device number as the kernel does, in 12 and 20 bits.
-func (m *metadata) setDevice(major, minor int64) error {
-	if major < 0 || major >= 1<<12 || minor < 0 || minor >= 1<<20 {
-		return fmt.Errorf("the device number %d:%d is out of range", major, minor)
-	}
-	m.device = uint32(unix.Mkdev(uint32(major), uint32(minor)))
-	return nil
-}
-
 // sameContent reports whether old can stand for the file without its being read.
 func (m *metadata) sameContent(old *volume.Attr) bool {
 	if old.Type() != m.fileType() {
@@ -75,16 +71,16 @@ const maxXattrName, maxXattrValue, maxXattrList = 255, 64 << 10, 64 << 10
 
 func isACL(name string) bool { return name == acl.AccessXattr || name == acl.DefaultXattr }
 
-func isStorable(name string, value []byte) bool {
+func isStorable(name string) bool {
 	namespace, rest, _ := strings.Cut(name, ".")
 	return (namespace == "user" || namespace == "trusted" || namespace == "security") &&
-		rest != "" && !strings.ContainsRune(rest, 0) && name != volume.CodecXattr &&
-		len(name) <= maxXattrName && len(value) <= maxXattrValue
+		rest != "" && !strings.ContainsRune(rest, 0) && name != volume.CodecXattr
 }
 
 // normalize puts m in the form that the volume would give it, so that the two
-// compare equal on the next run. It returns the attributes that had to go.
-func (m *metadata) normalize() (dropped []string, err error) {
+// compare equal on the next run. It returns the attributes that had to go:
+// those that mean nothing on Linux, and those that are too large.
+func (m *metadata) normalize() (dropped, tooLarge []string, err error) {
 	if m.isSymlink() {
 		m.mode |= 0o777
 	}
@@ -93,18 +89,22 @@ func (m *metadata) normalize() (dropped []string, err error) {
 		listSize += len(name) + 1
 		if isACL(name) {
 			if err := m.normalizeACL(name, value); err != nil {
-				return nil, fmt.Errorf("%s: %w", name, err)
+				return nil, nil, fmt.Errorf("%s: %w", name, err)
 			}
-		} else if !isStorable(name, value) {
+		} else if !isStorable(name) {
 			delete(m.xattrs, name)
 			dropped = append(dropped, name)
+		} else if len(name) > maxXattrName || len(value) > maxXattrValue {
+			delete(m.xattrs, name)
+			tooLarge = append(tooLarge, name)
 		}
 	}
 	if listSize > maxXattrList {
-		return nil, errors.New("too many extended attributes")
+		return nil, nil, fmt.Errorf("the names of its attributes are past the limit of %d KiB together", maxXattrList>>10)
 	}
 	slices.Sort(dropped)
-	return dropped, nil
+	slices.Sort(tooLarge)
+	return dropped, tooLarge, nil
 }
 
 func (m *metadata) normalizeACL(name string, value []byte) error {

@@ -39,28 +39,30 @@ func (im *importer) claim(old *volume.Attr) bool {
 	return !taken
 }
 
-// reuse brings old up to date and counts it, unless the file has to be copied.
-func (im *importer) reuse(old *volume.Attr, m *metadata) (done bool, err error) {
+// reusable describes old if that can stand for the file, by its size and mtime. Otherwise it returns nil.
+func (im *importer) reusable(old *volume.Attr, m *metadata) (*metadata, error) {
 	if !m.sameContent(old) {
-		return false, nil
+		return nil, nil
 	}
 	have, err := describe(im.v, old)
-	if err != nil {
-		return false, err
-	}
-	changed := !m.sameAttributes(&have)
 	// A change in place would reach names that the source does not have.
-	if changed && old.Links > max(m.links, 1) || !im.claim(old) {
-		return false, nil
+	if err != nil || !m.sameAttributes(&have) && old.Links > max(m.links, 1) || !im.claim(old) {
+		return nil, err
 	}
+	return &have, nil
+}
+
+// reuse brings the attributes of old up to date, and counts it.
+func (im *importer) reuse(old *volume.Attr, have, m *metadata) error {
+	changed := !m.sameAttributes(have)
 	if changed {
 		defer im.v.AttrChanged(old.ID)
 		if err := m.applyTo(im.v, old.ID, have.xattrs, nil); err != nil {
-			return false, err
+			return err
 		}
 	}
 	im.countFile(changed)
-	return true, nil
+	return nil
 }
 
 // link puts a file at p in place of old, whatever that is, and counts it.
@@ -105,7 +107,10 @@ func (im *importer) makeDir(p place, old *volume.Attr, dir volume.NewFile) (volu
 		im.v.AttrChanged(old.ID)
 	}
 	attr, err := im.v.Create(p.dir, p.name, dir)
-	return attr.ID, err
+	if err != nil {
+		return 0, err
+	}
+	return attr.ID, im.setCodec(attr.ID)
 }
 
 // finishDir sets the attributes of a directory whose entries are all in place.

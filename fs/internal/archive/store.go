@@ -1,31 +1,58 @@
 package archive
 
 import (
+	"errors"
 	"sync"
 
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// content takes the data of a regular file.
-type content struct {
-	im  *importer
-	put func(offset int64, data []byte) error
+// sink takes the data of a regular file, in order, and at most chunkSize at a time.
+type sink func(offset int64, data []byte) error
+
+// filler gives a file's data to a sink. It may correct the file's metadata, but not to a larger size.
+type filler func(sink) error
+
+// counting returns a sink that counts its bytes, and stops with the import.
+func (im *importer) counting(write sink) sink {
+	return func(offset int64, data []byte) error {
+		if err := im.ctx.Err(); err != nil || len(data) == 0 {
+			return err
+		}
+		if err := write(offset, data); err != nil {
+			return err
+		}
+		im.count(&im.result.Bytes, int64(len(data)))
+		return nil
+	}
 }
 
-func (c *content) write(offset int64, data []byte) error {
-	if err := c.im.ctx.Err(); err != nil || len(data) == 0 {
-		return err
+// update makes p hold the file that m describes, and counts it. It returns old's ID if that could stay.
+func (im *importer) update(p place, m *metadata, old *volume.Attr, fill filler) (volume.ID, error) {
+	have, err := im.reusable(old, m)
+	if err != nil {
+		return 0, err
 	}
-	if err := c.put(offset, data); err != nil {
-		return err
+	return im.storeOrReuse(p, m, old, have, fill)
+}
+
+func (im *importer) mustCompare(m *metadata) bool { return im.opts.Checksum && m.isRegular() }
+
+// storeOrReuse is update, given what reusable has said.
+func (im *importer) storeOrReuse(p place, m *metadata, old *volume.Attr, have *metadata, fill filler) (volume.ID, error) {
+	switch {
+	case have == nil:
+		return im.store(p, m, old, fill)
+	case im.mustCompare(m):
+		if id, err := im.store(p, m, old, im.unlessSame(old, m, fill)); !errors.Is(err, errSame) {
+			return id, err
+		}
 	}
-	c.im.count(&c.im.result.Bytes, int64(len(data)))
-	return nil
+	return old.ID, im.reuse(old, have, m)
 }
 
 // store puts a new file at p in place of old, whatever that is, and counts it.
-// If it is regular, fill writes its data, and may correct m, but not to a larger size.
-func (im *importer) store(p place, m *metadata, old *volume.Attr, fill func(*content) error) (volume.ID, error) {
+func (im *importer) store(p place, m *metadata, old *volume.Attr, fill filler) (volume.ID, error) {
 	if whole := m.wholeFile(); whole.Fits(m.size) && !old.IsDir() {
 		return im.install(p, m, old, fill)
 	}
@@ -40,22 +67,22 @@ func (im *importer) store(p place, m *metadata, old *volume.Attr, fill func(*con
 var installBuffers = sync.Pool{New: func() any { return new([volume.MaxInstall]byte) }}
 
 // install gathers a small file in memory, and stores it in one transaction.
-func (im *importer) install(p place, m *metadata, old *volume.Attr, fill func(*content) error) (volume.ID, error) {
+func (im *importer) install(p place, m *metadata, old *volume.Attr, fill filler) (volume.ID, error) {
 	buffer := installBuffers.Get().(*[volume.MaxInstall]byte)
 	defer installBuffers.Put(buffer)
 	if m.isRegular() {
 		clear(buffer[:m.size])
-		err := fill(&content{im, func(offset int64, data []byte) error {
+		err := fill(im.counting(func(offset int64, data []byte) error {
 			copy(buffer[offset:m.size], data)
 			return nil
-		}})
+		}))
 		if err != nil {
 			return 0, err
 		}
 	}
 	whole := m.wholeFile()
 	if m.isRegular() {
-		whole.Data = buffer[:m.size]
+		whole.Data, whole.Codec = buffer[:m.size], im.opts.Codec
 	}
 	id, err := im.v.Install(p.dir, p.name, whole)
 	if err == nil {
@@ -65,7 +92,7 @@ func (im *importer) install(p place, m *metadata, old *volume.Attr, fill func(*c
 }
 
 // build makes a file with no name, which the caller must release.
-func (im *importer) build(dir volume.ID, m *metadata, fill func(*content) error) (volume.ID, error) {
+func (im *importer) build(dir volume.ID, m *metadata, fill filler) (volume.ID, error) {
 	attr, err := im.v.CreateUnlinked(dir, m.newFile())
 	if err != nil {
 		return 0, err
@@ -73,9 +100,12 @@ func (im *importer) build(dir volume.ID, m *metadata, fill func(*content) error)
 	var size *int64
 	inherited, err := describe(im.v, &attr)
 	if err == nil && m.isRegular() {
+		err = im.setCodec(attr.ID)
+	}
+	if err == nil && m.isRegular() {
 		// Setting the size makes a hole at the end.
 		size = &m.size
-		err = fill(&content{im, func(offset int64, data []byte) error { return im.v.Write(attr.ID, offset, data) }})
+		err = fill(im.counting(func(offset int64, data []byte) error { return im.v.Write(attr.ID, offset, data) }))
 	}
 	if err == nil {
 		err = m.applyTo(im.v, attr.ID, inherited.xattrs, size)
@@ -85,4 +115,11 @@ func (im *importer) build(dir volume.ID, m *metadata, fill func(*content) error)
 		return 0, err
 	}
 	return attr.ID, nil
+}
+
+func (im *importer) setCodec(id volume.ID) error {
+	if im.opts.Codec == 0 {
+		return nil
+	}
+	return im.v.SetCodec(id, im.opts.Codec)
 }

@@ -3,8 +3,6 @@ package archive
 import (
 	"errors"
 	"fmt"
-	"hash/maphash"
-	"slices"
 	"strings"
 	"syscall"
 
@@ -14,18 +12,25 @@ import (
 // No member can reach outside the destination, because its name is resolved
 // from there one element at a time, and none of them is ".." or a link.
 
-var errDotDot = errors.New(`a name in an archive may not contain ".."`)
+var errDotDot = errors.New(`a name in an archive may not contain ".."; make it with tar -C`)
 
 // maxDepth keeps one small member from making a tree too deep to walk.
 const maxDepth = 4096
 
+var errTooDeep = fmt.Errorf("its name is past the limit of %d levels", maxDepth)
+
 // splitMemberName returns the elements of a name, taken as relative.
-func splitMemberName(name string) ([]string, error) {
-	names := slices.DeleteFunc(strings.Split(name, "/"), func(s string) bool { return s == "" || s == "." })
-	if slices.Contains(names, "..") {
-		return nil, errDotDot
-	} else if len(names) > maxDepth {
-		return nil, syscall.ENAMETOOLONG
+func splitMemberName(name string) (names []string, err error) {
+	for element := range strings.SplitSeq(name, "/") {
+		switch {
+		case element == "" || element == ".":
+		case element == "..":
+			return nil, errDotDot
+		case len(names) == maxDepth:
+			return nil, errTooDeep
+		default:
+			names = append(names, element)
+		}
 	}
 	return names, nil
 }
@@ -37,14 +42,9 @@ type trailStep struct {
 
 // see notes that the stream names p, and reports whether it did before.
 func (u *unpacker) see(p place) bool {
-	repeated := u.hasSeen(p)
-	u.seen[maphash.Comparable(u.seed, p)] = struct{}{}
+	repeated := u.seen.has(p)
+	u.seen.add(p)
 	return repeated
-}
-
-func (u *unpacker) hasSeen(p place) bool {
-	_, seen := u.seen[maphash.Comparable(u.seed, p)]
-	return seen
 }
 
 // current is lookup, once all earlier members are in place at p.
@@ -94,7 +94,7 @@ func (u *unpacker) makeParent(p place) (volume.ID, error) {
 // findLinkTarget returns the file in the destination that a hard link names.
 func (u *unpacker) findLinkTarget(target string) (volume.ID, error) {
 	refuse := func(cause error) (volume.ID, error) {
-		return 0, blameSource(fmt.Errorf("hard link to %q: %w", target, cause))
+		return 0, blameSource(fmt.Errorf("hard link to %q: %w", shorten(target), cause))
 	}
 	names, err := splitMemberName(target)
 	if err != nil {

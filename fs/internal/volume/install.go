@@ -5,6 +5,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
 
@@ -21,6 +22,7 @@ type WholeFile struct {
 	Atime, Mtime time.Time
 	Xattrs       map[string][]byte
 	Data         []byte
+	Codec        codec.Codec // of a regular file; 0 is its directory's
 }
 
 // Fits reports whether Install would take the file with that much data.
@@ -69,6 +71,7 @@ func (v *Volume) Install(dir ID, name string, file WholeFile) (id ID, err error)
 	}
 	n := v.describeNew(dir, &parent.Inode, file.NewFile)
 	n.Links, n.GID, n.Atime, n.Mtime = 1, file.GID, file.Atime, file.Mtime
+	n.Codec = cmp.Or(file.Codec, n.Codec)
 	n.Size += int64(len(file.Data))
 	if err := v.code(blocks, n.Codec); err != nil {
 		return 0, err

@@ -1,8 +1,7 @@
-package archive
+package tarfile
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"os/user"
 	"slices"
@@ -13,7 +12,7 @@ import (
 )
 
 // aclRecords names the pax record that holds each list as text.
-var aclRecords = map[string]string{acl.AccessXattr: accessACLRecord, acl.DefaultXattr: defaultACLRecord}
+var aclRecords = map[string]string{acl.AccessXattr: aclPrefix + "access", acl.DefaultXattr: aclPrefix + "default"}
 
 const permissionLetters = "rwx"
 
@@ -71,6 +70,9 @@ func (known accounts) id(a account) uint32 {
 	return known[a]
 }
 
+// maxACLEntries is what fits in an extended attribute.
+const maxACLEntries = 8191
+
 // parseACL reads entries of the form TAG:NAME:PERMISSIONS, to which star and
 // bsdtar add :ID. It leaves out, and returns, the names that the host lacks.
 func (known accounts) parseACL(text string) (list acl.ACL, unknown []string, err error) {
@@ -79,7 +81,10 @@ func (known accounts) parseACL(text string) (list acl.ACL, unknown []string, err
 		if line = strings.TrimSpace(line); line == "" {
 			continue
 		}
-		parts := strings.Split(line, ":")
+		if len(list)+len(unknown) == maxACLEntries {
+			return nil, nil, fmt.Errorf("its access list is past the limit of %d entries", maxACLEntries)
+		}
+		parts := strings.SplitN(line, ":", 5)
 		if len(parts) == 2 {
 			parts = []string{parts[0], "", parts[1]}
 		}
@@ -116,38 +121,4 @@ func tagOf(word string, named bool) acl.Tag {
 		}
 	}
 	return 0
-}
-
-var errUnknownAccount = errors.New("imported without the access list entries for names that this host lacks")
-
-// decodeXattrs fills in a member's attributes from its records. After
-// errUnknownAccount, they are usable all the same.
-func (known accounts) decodeXattrs(m *member) error {
-	m.xattrs = xattrs{}
-	for key, value := range m.records {
-		if name, ok := strings.CutPrefix(key, xattrPrefix); ok {
-			m.xattrs[unescapeXattr.Replace(name)] = append([]byte{}, value...)
-		}
-	}
-	const selinuxXattr = "security.selinux"
-	if label := m.records["RHT."+selinuxXattr]; label != "" && m.xattrs[selinuxXattr] == nil {
-		m.xattrs[selinuxXattr] = []byte(label + "\x00")
-	}
-	var unknown []string
-	for name, key := range aclRecords {
-		// The binary form has numbers, which mean the same on every host.
-		if m.records[key] == "" || m.xattrs[name] != nil {
-			continue
-		}
-		list, names, err := known.parseACL(m.records[key])
-		if err != nil {
-			return err
-		}
-		m.xattrs[name], unknown = list.Encode(), append(unknown, names...)
-	}
-	if len(unknown) > 0 {
-		slices.Sort(unknown)
-		return fmt.Errorf("%w: %q", errUnknownAccount, slices.Compact(unknown))
-	}
-	return nil
 }
