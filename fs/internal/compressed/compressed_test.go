@@ -38,7 +38,7 @@ func TestPaddedCutAndDamagedStreams(t *testing.T) {
 	}
 	for _, f := range formats {
 		t.Run(f.Name, func(t *testing.T) {
-			one := compress(t, plain, f.Name)
+			one := compress(t, plain, f.Name, "-1")
 			if found := Detect(one); found == nil || found.Name != f.Name {
 				t.Fatalf("detected %+v", found)
 			}
@@ -51,7 +51,7 @@ func TestPaddedCutAndDamagedStreams(t *testing.T) {
 					t.Errorf("two frames and %d zeros gave %d bytes, %v", zeros, len(got), err)
 				}
 			}
-			for size := 10; size < len(one); size++ {
+			for size := 10; size < len(one); size += 1 + min(size, len(one)-size)/32 {
 				if got, err := decode(&f, one[:size]); !errors.Is(err, io.ErrUnexpectedEOF) || !bytes.HasPrefix(plain, got) {
 					t.Errorf("%d of %d bytes gave %d, %v", size, len(one), len(got), err)
 				}

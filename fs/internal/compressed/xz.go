@@ -2,7 +2,9 @@ package compressed
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/binary"
+	"errors"
 	"hash/crc32"
 	"io"
 
@@ -14,9 +16,12 @@ func openXZ(r *bufio.Reader) (io.Reader, error) { return xz.NewReader(&xzGuard{i
 // xzGuard holds an xz stream to maxWindow, since the decoder allocates whatever
 // each block's header asks for. It reads such a header in two parts, its length
 // and then the rest, and the header's checksum tells that from any other read.
+//
+// The decoder also takes a stream that is cut off at such a header for a whole one.
 type xzGuard struct {
 	in   *bufio.Reader
 	last byte
+	tail [2]byte // the last bytes that were not zeros
 }
 
 func (g *xzGuard) ReadByte() (byte, error) { return g.in.ReadByte() }
@@ -30,6 +35,13 @@ func (g *xzGuard) Read(dst []byte) (int, error) {
 	n, err := g.in.Read(dst)
 	if n > 0 {
 		g.last = dst[n-1]
+	}
+	data := bytes.TrimRight(dst[:n], "\x00")
+	for _, b := range data[max(len(data)-2, 0):] {
+		g.tail = [2]byte{g.tail[1], b}
+	}
+	if footer := [2]byte{'Y', 'Z'}; errors.Is(err, io.EOF) && g.tail != footer {
+		err = io.ErrUnexpectedEOF
 	}
 	return n, err
 }

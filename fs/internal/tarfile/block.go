@@ -23,6 +23,7 @@ type span struct{ start, end int }
 
 var (
 	nameField     = span{0, 100}
+	modeField     = span{100, 108}
 	sizeField     = span{124, 136}
 	checksumField = span{148, 156}
 	linkField     = span{157, 257}

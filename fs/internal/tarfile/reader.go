@@ -119,7 +119,7 @@ func (r *Reader) readHeader(b *block, promised bool) error {
 			return cmp.Or(err, ErrTrailingData)
 		case zeros > 0 && !r.IgnoreZeros:
 			return damaged("a header is blank")
-		case err != nil && !r.started && !bytes.Contains(b[:], []byte("ustar")):
+		case err != nil && !r.started && !bytes.HasPrefix(b.field(modeField), []byte("000")):
 			return ErrNotTar
 		case err != nil:
 			return ErrCutOff
