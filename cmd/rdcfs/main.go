@@ -2,10 +2,7 @@
 package main
 
 import (
-	"context"
 	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/spf13/cobra"
 )
@@ -15,16 +12,14 @@ func main() {
 }
 
 func run(args []string) int {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
-	defer stop()
-
+	ctx := untilSignal()
 	root := newHelperCommand(args[0])
 	if root == nil {
 		root = newRootCommand()
 	}
 	root.SetArgs(args[1:])
 	cmd, err := root.ExecuteContextC(ctx)
-	return report(cmd, err)
+	return passSignalOn(ctx, cmd, report(cmd, err))
 }
 
 func newRootCommand() *cobra.Command {
@@ -37,7 +32,8 @@ mounts them as an ordinary filesystem, with snapshots.
 
 A VOLUME is a mountpoint or a store, mounted or not.
 
-Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found and still there.`,
+Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found and still there.
+When it is interrupted, it cleans up and then dies of the signal.`,
 		Example: `  rdcfs mount store mnt
   cp -a ~/Documents mnt/
   rdcfs stat mnt
@@ -56,7 +52,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found and still there.`,
 	for _, cmd := range root.Commands() {
 		switch cmd.Name() {
 		case "help":
-			cmd.Example = "  rdcfs help snapshot prune"
+			cmd.Example, cmd.Args = "  rdcfs help snapshot prune", knownTopic
 		case "completion":
 			group(cmd).Example = "  source <(rdcfs completion bash)"
 			for _, shell := range cmd.Commands() {
@@ -83,10 +79,23 @@ func group(cmd *cobra.Command, subcommands ...*cobra.Command) *cobra.Command {
 			cmd.PrintErrln(cmd.UsageString())
 			return usagef("a command is missing")
 		}
-		if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-			return usagef("unknown command %q; did you mean %q?", args[0], similar[0])
-		}
-		return usagef("unknown command %q", args[0])
+		return unknownCommand(cmd, args[0])
 	}
 	return cmd
+}
+
+func unknownCommand(parent *cobra.Command, name string) error {
+	if similar := parent.SuggestionsFor(name); len(similar) > 0 {
+		return usagef("unknown command %q; did you mean %q?", name, similar[0])
+	}
+	return usagef("unknown command %q", name)
+}
+
+// knownTopic accepts the operands of help if they name a command.
+func knownTopic(help *cobra.Command, args []string) error {
+	cmd, rest, err := help.Root().Find(args)
+	if err == nil && len(rest) > 0 && cmd.HasSubCommands() {
+		return unknownCommand(cmd, rest[0])
+	}
+	return err
 }
