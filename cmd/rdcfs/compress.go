@@ -13,7 +13,8 @@ func newCompressCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "compress [IN [OUT]]",
 		Short: "Compress a file or a stream",
-		Long: `Compress IN into OUT, in one of the classic RDC, LZW, RLE and RLW formats.
+		Long: `Compress IN into OUT, in one of the classic RDC, LZW, RLE and RLW formats. Its
+lzw is not the .Z format of compress(1).
 
 ` + filterHelp,
 		Example: `  rdcfs compress notes.txt notes.rdc
@@ -25,7 +26,7 @@ func newCompressCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return runFilter(cmd, args, codedOut, func(out io.Writer, in io.Reader) error {
+			return runFilter(cmd, args, codedOut, flags.force, func(out io.Writer, in io.Reader) error {
 				return compressStream(out, in, options)
 			})
 		},
@@ -46,16 +47,18 @@ func compressStream(out io.Writer, in io.Reader, options stream.Options) error {
 	return w.Close()
 }
 
-// streamFlags are the flags that choose a stream format.
+// streamFlags are the flags that compress and decompress share.
 type streamFlags struct {
 	format string
 	bits   int
 	max    bool
+	force  bool
 }
 
 func (f *streamFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.format, "format", "rdc", "stream `FORMAT`: rdc, rdc32, lzw, lzw-fixed, rle or rlw")
 	cmd.Flags().IntVar(&f.bits, "bits", 0, "widest LZW code, `N` from 12 to 14 (default 14 for lzw, 12 for lzw-fixed)")
+	cmd.Flags().BoolVarP(&f.force, "force", "f", false, "replace OUT without asking")
 }
 
 func (f *streamFlags) options(cmd *cobra.Command) (stream.Options, error) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -30,7 +31,7 @@ has; if another fits better, the error says which.
 			if err != nil {
 				return err
 			}
-			return runFilter(cmd, args, codedIn, func(out io.Writer, in io.Reader) error {
+			return runFilter(cmd, args, codedIn, flags.force, func(out io.Writer, in io.Reader) error {
 				return decompressStream(out, in, options)
 			})
 		},
@@ -41,7 +42,10 @@ has; if another fits better, the error says which.
 
 func decompressStream(out io.Writer, in io.Reader, options stream.Options) error {
 	head := &headRecorder{in: in}
-	r, err := stream.NewReader(head, options)
+	if err := head.refuseOtherFormats(options); err != nil {
+		return err
+	}
+	r, err := stream.NewReader(io.MultiReader(bytes.NewReader(head.head), head), options)
 	if err != nil {
 		return err
 	}
@@ -68,12 +72,58 @@ func (h *headRecorder) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// readUpTo adds to the head until it has size bytes, or the input ends.
+func (h *headRecorder) readUpTo(size int) error {
+	if h.ended {
+		return nil
+	}
+	if _, err := io.CopyN(io.Discard, h, int64(size-len(h.head))); !h.ended {
+		return err
+	}
+	return nil
+}
+
+// otherFormats are what people take for something that decompress reads.
+var otherFormats = []struct{ magic, name, tool string }{
+	{"\x1f\x9d", "the .Z format of compress(1), which is not rdcfs's lzw", "uncompress' or 'gzip -d"},
+	{"\x1f\x8b\x08", "the gzip format", "gzip -d"},
+	{"\xfd7zXZ\x00", "the xz format", "xz -d"},
+	{"\x28\xb5\x2f\xfd", "the zstd format", "zstd -d"},
+	{"\x50\x2a\x4d\x18", "the zstd format", "zstd -d"},
+	{"BZh", "the bzip2 format", "bzip2 -d"},
+	{"\x04\x22\x4d\x18", "the lz4 format", "lz4 -d"},
+	{"PK\x03\x04", "the zip format", "unzip"},
+	{"7z\xbc\xaf\x27\x1c", "the 7z format", "7z x"},
+}
+
+// refuseOtherFormats looks before anything is decoded, since any bytes at all decode as RLE.
+func (h *headRecorder) refuseOtherFormats(options stream.Options) error {
+	const longestMagic = 6
+	if err := h.readUpTo(longestMagic); err != nil {
+		return err
+	}
+	for _, other := range otherFormats {
+		if !bytes.HasPrefix(h.head, []byte(other.magic)) {
+			continue
+		}
+		// One of our streams may start with the same bytes.
+		if err := h.readUpTo(headSize); err != nil || slices.Contains(stream.Guess(h.head, len(h.head) < headSize), options) {
+			return err
+		}
+		return otherFormatError{other.name, other.tool}
+	}
+	return nil
+}
+
+type otherFormatError struct{ name, tool string }
+
+func (e otherFormatError) Error() string { return "it is in " + e.name + "; use '" + e.tool + "'" }
+func (e otherFormatError) Unwrap() error { return codec.ErrCorrupt }
+
 // hint names flags that suit the input better than the options that failed.
 func (h *headRecorder) hint(failed stream.Options) string {
-	if !h.ended {
-		if _, err := io.CopyN(io.Discard, h, int64(headSize-len(h.head))); err != nil && !h.ended {
-			return ""
-		}
+	if h.readUpTo(headSize) != nil {
+		return ""
 	}
 	fitting := stream.Guess(h.head, len(h.head) < headSize)
 	switch {

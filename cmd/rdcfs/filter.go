@@ -19,7 +19,8 @@ import (
 )
 
 const filterHelp = `IN and OUT default to standard input and output, for which "-" also stands.
-IN is never changed. A file OUT appears, or is replaced, only once it is complete.`
+IN is never changed. A file OUT appears, or is replaced, only once it is complete.
+On a terminal, it asks before it replaces a file.`
 
 // A filter turns one stream into another.
 type filter func(out io.Writer, in io.Reader) error
@@ -33,7 +34,7 @@ const (
 )
 
 // runFilter runs transform from the operand IN to the operand OUT.
-func runFilter(cmd *cobra.Command, args []string, coded codedSide, transform filter) error {
+func runFilter(cmd *cobra.Command, args []string, coded codedSide, force bool, transform filter) error {
 	ctx := cmd.Context()
 	paths := [2]string{"-", "-"}
 	copy(paths[:], args)
@@ -62,6 +63,11 @@ func runFilter(cmd *cobra.Command, args []string, coded codedSide, transform fil
 	if err != nil {
 		return err
 	}
+	if out.replaces && !force {
+		if err := confirmReplacing(cmd, paths[1]); err != nil {
+			return out.finish(err)
+		}
+	}
 	if file, ok := out.Writer.(*os.File); ok && coded == codedOut && isTerminalFile(file) {
 		return out.finish(usagef("will not write compressed data to a terminal; name a file or redirect the output"))
 	}
@@ -70,6 +76,18 @@ func runFilter(cmd *cobra.Command, args []string, coded codedSide, transform fil
 		err = fmt.Errorf("%s: %w", inName, err)
 	}
 	return out.finish(err)
+}
+
+// confirmReplacing catches a pattern that matched two files, and so made one of them OUT.
+func confirmReplacing(cmd *cobra.Command, path string) error {
+	terminal := askingTerminal(cmd)
+	if terminal == nil {
+		return nil
+	}
+	if yes, err := ask(cmd, terminal, "replace "+quote(path)+"?"); yes || err != nil {
+		return err
+	}
+	return fmt.Errorf("%s was not replaced; name another output, or give --force", path)
 }
 
 // interruptibly stops waiting for work when ctx ends, because nothing wakes a
@@ -129,6 +147,8 @@ type filterOutput struct {
 	// finish completes the output if the filter's error is nil, and otherwise
 	// undoes what it can. It returns the command's error.
 	finish func(error) error
+	// replaces says that a file will be lost.
+	replaces bool
 }
 
 // openFilterOutput opens OUT. If IN is a regular file, in describes it.
@@ -148,7 +168,7 @@ func openFilterOutput(ctx context.Context, path string, stdout io.Writer, in fs.
 	case os.SameFile(old, in):
 		return filterOutput{}, errors.New("the input and the output are the same file; choose another name for the output")
 	case path == "-" || os.SameFile(old, stdoutInfo): // such as /dev/stdout, perhaps appending
-		return filterOutput{stdout, func(err error) error { return err }}, nil
+		return filterOutput{Writer: stdout, finish: func(err error) error { return err }}, nil
 	case old == nil || old.Mode().IsRegular():
 		return openReplacement(path, old, in)
 	}
@@ -157,7 +177,7 @@ func openFilterOutput(ctx context.Context, path string, stdout io.Writer, in fs.
 	if err != nil {
 		return filterOutput{}, err
 	}
-	return filterOutput{file, func(err error) error { return errors.Join(err, file.Close()) }}, nil
+	return filterOutput{Writer: file, finish: func(err error) error { return errors.Join(err, file.Close()) }}, nil
 }
 
 // openReplacement creates a temporary file that finish renames to path. Either
@@ -190,7 +210,7 @@ func openReplacement(path string, old, in fs.FileInfo) (filterOutput, error) {
 	if err != nil {
 		return filterOutput{}, rename(err)
 	}
-	return filterOutput{file, func(err error) error {
+	return filterOutput{Writer: file, replaces: old != nil && old.Size() > 0, finish: func(err error) error {
 		if err == nil && old != nil {
 			err = inheritOwnerAndMode(file, old)
 		}

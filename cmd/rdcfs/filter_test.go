@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -211,4 +212,39 @@ func TestCompressInterruptedWhileBlocked(t *testing.T) {
 	}
 	expectFilterFile(t, "plain", text)
 	expectFilterNames(t, "plain")
+}
+
+// newTerminal returns the end that a program gets, with the answer typed ahead, and the end that shows its output.
+func newTerminal(t *testing.T, answer string) (terminal, screen *os.File) {
+	screen, err := os.OpenFile("/dev/ptmx", os.O_RDWR|syscall.O_NOCTTY, 0)
+	if err != nil {
+		t.Skipf("no terminal: %v", err)
+	}
+	number, err := unix.IoctlGetUint32(int(screen.Fd()), unix.TIOCGPTN)
+	filterMust(t, errors.Join(err, unix.IoctlSetPointerInt(int(screen.Fd()), unix.TIOCSPTLCK, 0)))
+	terminal, err = os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|syscall.O_NOCTTY, 0)
+	filterMust(t, err)
+	t.Cleanup(func() { filterMust(t, errors.Join(terminal.Close(), screen.Close())) })
+	_, err = screen.WriteString(answer)
+	filterMust(t, err)
+	return terminal, screen
+}
+
+func TestCompressAsksBeforeReplacing(t *testing.T) {
+	text := filterDir(t, 10)
+	filterMust(t, os.WriteFile("second", []byte("precious"), 0o600))
+	for _, answer := range []string{"n\n", "\n", "\x04"} {
+		terminal, screen := newTerminal(t, answer)
+		filterRun{stdin: terminal}.expect(t, "compress plain second", exitFailed, "second was not replaced")
+		if shown, err := bufio.NewReader(screen).ReadString(']'); !strings.HasSuffix(shown, "replace second? [y/N]") {
+			t.Errorf("the terminal shows %q, %v", shown, err)
+		}
+		expectFilterFile(t, "second", "precious")
+		expectFilterNames(t, "plain second")
+	}
+	terminal, _ := newTerminal(t, "y\n")
+	filterRun{stdin: terminal}.expect(t, "compress plain second", exitDone, "")
+	filterRun{stdin: terminal}.expect(t, "compress plain new", exitDone, "")
+	filterRun{stdin: terminal}.expect(t, "decompress --force second new", exitDone, "")
+	expectFilterFile(t, "new", text)
 }
