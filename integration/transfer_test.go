@@ -62,6 +62,46 @@ func TestInterruptedImportCanBeRunAgain(t *testing.T) {
 	v := mounted(t)
 	v.sh("mkdir src; seq 10 > src/a; seq 100000 > src/b; tar -cf src.tar -C src a b; mkfifo stalled")
 	v.try(`set -m; rdcfs import mnt - / < stalled & exec 3> stalled; head -c 50000 src.tar >&3
-		until test -e mnt/a; do sleep 0.01; done; kill -INT $!; wait $!`).expect(t, 1, "interrupted")
+		until test -e mnt/a; do sleep 0.01; done; kill -INT $!; wait $!`).expect(t, 130, "interrupted")
 	v.try("test ! -e mnt/b; rdcfs import mnt - / < src.tar; diff -r src mnt").expect(t, 0, "1 imported", "1 unchanged")
+}
+
+func TestImportRefusesSlipsAroundAMountpoint(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.sh("mkdir data; echo 1 > data/a")
+	v.try(`rdcfs import mnt data "$PWD/mnt/y"`).expect(t, 1, "name it from the volume's root, as /y")
+	v.try(`rdcfs import --delete store data "$PWD/mnt/"`).expect(t, 1, "as /\n")
+	v.sh(`test -z "$(ls mnt)"`)
+	v.rdcfs("import", "mnt", "data", "mnt/y").expect(t, 0, "perhaps you mean /y")
+}
+
+func TestImportMakesNoStoreWhereADiskIsMissing(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	v := newVolume(t)
+	v.try(`mkdir data usb; echo "LABEL=usb $PWD/usb ext4 noauto 0 0" > fstab
+		unshare -m sh -ec 'mount --bind fstab /etc/fstab; rdcfs import usb/store data /'`).expect(t, 1, "in /etc/fstab with nothing mounted")
+	v.sh("rmdir usb")
+}
+
+func TestImportOptionsReachTheDaemon(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.sh("mkdir data; echo old > data/a; touch -d 2020-01-01 data/a; rdcfs import --codec zstd mnt data d; tar -cf mnt/d.tar -C data a")
+	v.rdcfs("codec", "get", "mnt/d/a", "store").expect(t, 0, "zstd     mnt/d/a\nrdc      store\n")
+	v.try("echo new > data/a; touch -d 2020-01-01 data/a; rdcfs import --checksum mnt data d; cat mnt/d/a").expect(t, 0, "1 imported", "new")
+	v.try("rdcfs import mnt mnt/d.tar t; rdcfs import mnt data/a f; cat mnt/t/a mnt/f/a").expect(t, 0, "old\nnew\n")
+	v.rdcfs("import", "mnt", "mnt/f/a", "g").expect(t, 1, "in the volume already")
+}
+
+func TestCtrlCStopsAScript(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t)
+	v.sh("mkfifo in")
+	for _, command := range []string{"import store in d", "compress in out"} {
+		// The FIFO opens only once rdcfs has it open too, and is ready for the signal.
+		v.try(`set -m; bash -c 'rdcfs `+command+`; touch went-on' & exec 3> in; kill -INT -$!; wait $!`).expect(t, 130, "interrupted")
+		v.sh("test ! -e went-on -a ! -e out -a ! -e store/format; ! ls .rdcfs-*")
+	}
 }

@@ -18,8 +18,8 @@ func newAnalyzeCommand() *cobra.Command {
 		Use:   "analyze PATH",
 		Short: "Show what each codec would make of a directory",
 		Long: `Sample the blocks of a directory or a file, anywhere on the system, and show the
-size and the speed on one core that each codec would give. What sharing equal
-blocks would save is not included.`,
+size and the speed on one core that each codec would give. Holes are left out,
+and so is what sharing equal blocks would save.`,
 		Example: "  rdcfs analyze ~/Documents",
 		Args:    operands(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {

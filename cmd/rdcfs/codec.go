@@ -41,6 +41,7 @@ func newCodecGetCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "get PATH...",
 		Short:   "Show the codec of files and directories",
+		Long:    "Show the codec of files and directories in a mounted volume. A store, mounted or not, stands for its root.",
 		Example: "  rdcfs codec get mnt/mail mnt/photos/*",
 		Args:    operands(1, -1),
 		RunE: func(cmd *cobra.Command, args []string) (failures error) {
@@ -71,7 +72,8 @@ func newCodecSetCommand() *cobra.Command {
 		Short: "Set the codec, and recode the data that is there",
 		Long: `Set the codec of files and directories, and recode the files' data. They can
 stay in use, and keep their times. Blocks that have the codec already are
-skipped, so an interrupted run can simply be repeated.
+skipped, so an interrupted run can simply be repeated. A store, mounted or not,
+stands for its root.
 
 NAME is one of ` + codecNames() + ".",
 		Example: `  rdcfs codec set lzw mnt/notes.txt

@@ -45,5 +45,6 @@ Damaged files are reported and left out; the exit status is then 3.`,
 		},
 	}
 	cmd.Flags().StringVar(&opts.Snapshot, "snapshot", "", "export the snapshot `NAME` instead of the live tree")
+	cmd.Flags().BoolVar(&opts.Dense, "dense", false, "write holes as zeros, for a tar that knows no sparse files, such as BusyBox's")
 	return cmd
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -13,48 +14,77 @@ import (
 func newImportCommand() *cobra.Command {
 	var opts admin.ImportOptions
 	var asJSON jsonFlag
+	var codecName string
 	cmd := &cobra.Command{
 		Use:   "import VOLUME SOURCE DEST",
-		Short: "Copy a directory or a tar stream into a volume",
-		Long: `Copy the contents of SOURCE, a directory or - for a tar stream on standard input,
-into DEST, a path inside the volume. The stream may be compressed with gzip or
-zstd. This needs neither a mount nor root, and makes the store if it is missing.
+		Short: "Copy a directory, a tar archive or a file into a volume",
+		Long: `Copy SOURCE into DEST, a directory inside the volume; . and / name its root. This
+needs neither a mount nor root, and makes the store if it is missing.
+
+Of a directory, the contents are copied. A tar archive is unpacked, whether plain
+or compressed with gzip, zstd, xz, bzip2 or lz4, and - reads one from standard
+input. Any other file is copied as it is.
 
 Links, holes, owners, times, extended attributes and ACLs are kept. Files whose
 size and mtime are unchanged are skipped, so an import can be run again. A file
 that cannot be read is reported and keeps its earlier copy; the exit status is
 then 1.`,
 		Example: `  rdcfs import --delete store /home /home
+  rdcfs import store site.tar.xz /site
   ssh server tar -cz -C /etc . | rdcfs import store - /server/etc`,
-		Args:              operands(3, 3),
-		ValidArgsFunction: completeDirs,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			volume, source, dest := args[0], args[1], args[2]
-			if stdin, ok := cmd.InOrStdin().(*os.File); ok && source == "-" && isTerminalFile(stdin) {
-				return usagef("standard input is a terminal; pipe a tar stream in")
-			}
-			tuneMemory()
-			done, err := watch(cmd, "importing", func(w admin.Watcher) (admin.Imported, error) {
-				if opts.Watcher = w; source == "-" {
-					return admin.ImportTar(cmd.Context(), volume, cmd.InOrStdin(), dest, opts)
+		Args: operands(3, 3),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if cmd.Flags().Changed("codec") {
+				if opts.Codec, err = parseCodec(codecName); err != nil {
+					return err
 				}
-				return admin.ImportDir(cmd.Context(), volume, source, dest, opts)
-			})
-			if err == nil {
-				err = printResult(cmd, asJSON, done, describeImport)
 			}
-			if err == nil && done.Failed > 0 {
-				return fmt.Errorf("%s could not be imported", count(done.Failed, "file"))
-			}
-			return err
+			return runImport(cmd, args[0], args[1], args[2], opts, asJSON)
 		},
 	}
-	cmd.Flags().BoolVar(&opts.Delete, "delete", false, "remove from DEST what SOURCE lacks")
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.BoolVar(&opts.Delete, "delete", false, "remove from DEST what SOURCE lacks")
+	flags.BoolVar(&opts.AllowEmpty, "allow-empty", false, "let --delete empty DEST for an archive without members")
+	flags.BoolVar(&opts.Checksum, "checksum", false, "compare content too, and so replace damaged copies")
+	flags.StringVar(&codecName, "codec", "", "`NAME` of the codec for what is copied, if not its directory's: "+codecNames())
+	flags.BoolVar(&opts.IgnoreZeros, "ignore-zeros", false, "read on past the end of an archive, for archives that were joined")
 	asJSON.register(cmd)
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("codec", completeCodecs))
 	return cmd
 }
 
-func describeImport(w io.Writer, done admin.Imported) {
+func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.ImportOptions, asJSON jsonFlag) error {
+	stdin, isFile := cmd.InOrStdin().(*os.File)
+	switch {
+	case dest == "":
+		return usagef("DEST is empty; to import into the volume's root, give . or /")
+	case source == "":
+		return usagef("SOURCE is empty; name a directory or a file, or give - for standard input")
+	case source == "-" && isFile && isTerminalFile(stdin):
+		return usagef("standard input is a terminal; pipe a tar stream in")
+	}
+	tuneMemory()
+	done, err := watch(cmd, "importing", func(w admin.Watcher) (admin.Imported, error) {
+		if opts.Watcher = w; source == "-" {
+			return admin.ImportTar(cmd.Context(), volume, cmd.InOrStdin(), dest, opts)
+		}
+		return admin.Import(cmd.Context(), volume, source, dest, opts)
+	})
+	// What a failed import did stays done, so it is told too.
+	if err == nil || done != (admin.Imported{}) {
+		err = errors.Join(err, printResult(cmd, asJSON, done, func(w io.Writer, done admin.Imported) { describeImport(w, done, volume) }))
+	}
+	if err == nil && done.Failed > 0 {
+		return fmt.Errorf("%s could not be imported", count(done.Failed, "file"))
+	}
+	return err
+}
+
+func describeImport(w io.Writer, done admin.Imported, volume string) {
 	fmt.Fprintf(w, "%d imported (%s), %d unchanged, %d deleted, %d failed\n",
 		done.Imported, size(done.Bytes), done.Unchanged, done.Deleted, done.Failed)
+	if done.NewStore {
+		fmt.Fprintf(w, "made a new store in %s\n", quote(volume))
+	}
 }

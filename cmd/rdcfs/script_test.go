@@ -2,6 +2,7 @@ package main
 
 import (
 	"os"
+	"os/exec"
 	"strconv"
 	"strings"
 	"testing"
@@ -19,8 +20,12 @@ func TestMain(m *testing.M) {
 
 func TestScripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
-		Dir:  "testdata",
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits},
+		Dir: "testdata",
+		Setup: func(env *testscript.Env) error {
+			env.Values[testKey{}] = env.T()
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "need": need, "sh": sh},
 	})
 }
 
@@ -33,6 +38,24 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 	if strconv.Itoa(status) != args[0] {
 		ts.Fatalf("the exit status is %d", status)
 	}
+}
+
+// need skips a script that this machine cannot run, and CI must: need PROGRAM...
+func need(ts *testscript.TestScript, _ bool, programs []string) {
+	for _, program := range programs {
+		if _, err := exec.LookPath(program); err != nil && os.Getenv("CI") == "true" {
+			ts.Fatalf("%v", err)
+		} else if err != nil {
+			ts.Value(testKey{}).(testscript.T).Skip(err)
+		}
+	}
+}
+
+type testKey struct{}
+
+// sh is exits for a line of bash: sh STATUS LINE
+func sh(ts *testscript.TestScript, _ bool, args []string) {
+	exits(ts, false, []string{args[0], "bash", "-ec", args[1]})
 }
 
 func TestEveryCommandHasAnExample(t *testing.T) {
@@ -52,17 +75,17 @@ func TestEveryCommandHasAnExample(t *testing.T) {
 
 func TestAnalyzeSamplesLargeFilesEvenly(t *testing.T) {
 	path := t.TempDir() + "/file"
-	if err := os.WriteFile(path, []byte(strings.Repeat("0123456789abcdef", 1<<20)), 0o600); err != nil {
+	if err := os.WriteFile(path, []byte(strings.Repeat("0123456789abcdef", 1<<20)+strings.Repeat("\x00", 48<<20)), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if err := os.Truncate(path, 64<<20); err != nil {
+	if err := os.Truncate(path, 1<<30); err != nil {
 		t.Fatal(err)
 	}
 	report, err := sample.Analyze(t.Context(), path, admin.Watcher{})
 	if err != nil {
 		t.Fatal(err)
 	}
-	// Uncoded, the file takes the quarter of it that is not a hole.
+	// Uncoded, the file takes the quarter of its data that is not zeros. The hole does not count.
 	if none := report.Codecs[len(report.Codecs)-1]; none.Ratio < 0.21 || none.Ratio > 0.29 {
 		t.Errorf("%+v", none)
 	}

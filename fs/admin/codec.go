@@ -17,9 +17,17 @@ import (
 
 var errNoCodec = errors.New("only regular files and directories have a codec")
 
+var rootCodecOperation = define("codec get", func(j *job, _ nothing) (codec.Codec, error) {
+	root, err := j.volume.Attr(volume.Root)
+	return j.volume.CodecOf(&root.Inode), err
+})
+
 // GetCodec returns the codec that later writes to a file in a mounted volume
-// get, or new files in a directory there.
+// get, or new files in a directory there. A store stands for its volume's root.
 func GetCodec(path string) (codec.Codec, error) {
+	if path != "" && holdsStore(path) {
+		return rootCodecOperation.call(context.Background(), path, request{}, false)
+	}
 	var st unix.Stat_t
 	if err := unix.Stat(path, &st); err != nil {
 		return 0, fmt.Errorf("%s: %w", path, err)

@@ -249,3 +249,31 @@ func BenchmarkImportGoSource(b *testing.B) {
 	must(b, source.Close())
 	b.ReportMetric(float64(files)/b.Elapsed().Seconds(), "files/s")
 }
+
+func TestChecksumFindsEveryDifference(t *testing.T) {
+	need(t, "tar")
+	imports := map[string]func(f *fixture, source string) (ImportResult, error){
+		"directory": func(f *fixture, source string) (ImportResult, error) { return f.tryDir(source, "d") },
+		"tar": func(f *fixture, source string) (ImportResult, error) {
+			return f.tryTar(shell(f.T, source, "tar -cS --format=pax .", nil), "d")
+		},
+	}
+	for name, run := range imports {
+		t.Run(name, func(t *testing.T) {
+			f, source := newFixture(t), t.TempDir()
+			f.opts.Checksum = true
+			const put = "put() { printf $3 | dd of=$1 bs=1k seek=$2 conv=notrunc status=none; }; "
+			for _, change := range []string{
+				"echo a >small; seq 500000 >large; truncate -s 5M large",
+				"put small 0 b", "put large 0 first", "put large 2500 late", "put large 4500 hole",
+				"fallocate -p -o 4M -l 1M large", "fallocate -p -o 1M -l 1M large",
+			} {
+				t.Log(change)
+				shell(t, source, put+change+"; touch -d 2020-01-01 *", nil)
+				f.ok(run(f, source))
+				f.list("d").mustEqual(t, listHost(t, source))
+				f.wantIdle(func() (ImportResult, error) { return run(f, source) })
+			}
+		})
+	}
+}

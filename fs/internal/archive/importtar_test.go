@@ -234,3 +234,15 @@ func FuzzImportTar(fuzz *testing.F) {
 		}
 	})
 }
+
+func TestLargeAttributesOfADirectory(t *testing.T) {
+	var out bytes.Buffer
+	w, value := tar.NewWriter(&out), strings.Repeat("v", 2*maxHeldXattrs)
+	dir := &tar.Header{Name: "d/", Mode: 0o700, ModTime: time.Unix(1e9, 0), PAXRecords: map[string]string{"SCHILY.xattr.user.x": value}}
+	must(t, w.WriteHeader(dir), w.WriteHeader(&tar.Header{Name: "d/file"}), w.Close())
+	f := newFixture(t)
+	f.ok(f.tryTar(out.Bytes(), ""))
+	if got, err := f.v.Xattr(f.attr("d").ID, "user.x"); err != nil || string(got) != value || f.attr("d").Mtime.Unix() != 1e9 {
+		t.Errorf("%d bytes of attribute, %v, in %+v", len(got), err, f.attr("d"))
+	}
+}

@@ -28,6 +28,8 @@ type Report struct {
 	LogicalBytes int64      `json:"logical_bytes"`
 	SampledBytes int64      `json:"sampled_bytes"`
 	Codecs       []Estimate `json:"codecs"`
+
+	dataBytes int64 // LogicalBytes without the holes
 }
 
 // Estimate is one codec's part of a Report.
@@ -40,8 +42,8 @@ type Estimate struct {
 }
 
 type pick struct {
-	path   string
-	offset int64
+	path string
+	extent
 }
 
 // reservoir keeps every block of a stream of files with the same probability,
@@ -53,10 +55,11 @@ type reservoir struct {
 	skip      float64 // blocks before the next one that is kept
 }
 
-func (r *reservoir) add(path string, size int64) {
-	blocks := math.Ceil(float64(size) / codec.BlockSize)
+func (r *reservoir) add(path string, data extent) {
+	blocks := math.Ceil(float64(data.length) / codec.BlockSize)
 	for ; r.skip < blocks; r.skip++ {
-		p := pick{path, int64(r.skip) * codec.BlockSize}
+		start := int64(r.skip) * codec.BlockSize
+		p := pick{path, extent{data.offset + start, min(data.length-start, codec.BlockSize)}}
 		if len(r.picks) < sampleBlocks {
 			r.picks = append(r.picks, p)
 		} else {
@@ -70,7 +73,7 @@ func (r *reservoir) add(path string, size int64) {
 	r.skip -= blocks
 }
 
-// Analyze samples the regular files at a path. The same files give the same sample.
+// Analyze samples the regular files at a path, and leaves out their holes. The same files give the same sample.
 func Analyze(ctx context.Context, path string, w admin.Watcher) (Report, error) {
 	root, err := filepath.EvalSymlinks(path)
 	if err != nil {
@@ -122,7 +125,10 @@ func (report *Report) walk(ctx context.Context, root string, w admin.Watcher) ([
 		} else if info != nil {
 			report.Files++
 			report.LogicalBytes += min(info.Size(), math.MaxInt64-report.LogicalBytes)
-			r.add(path, info.Size())
+			for data := range extentsOf(path, info) {
+				report.dataBytes += min(data.length, math.MaxInt64-report.dataBytes)
+				r.add(path, data)
+			}
 		}
 		if w.Progress != nil && time.Since(shown) > 100*time.Millisecond {
 			w.Progress(admin.Progress{Files: report.Files, Bytes: report.LogicalBytes})
@@ -141,7 +147,7 @@ func readBlock(p pick) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	block, err := io.ReadAll(io.NewSectionReader(file, p.offset, codec.BlockSize))
+	block, err := io.ReadAll(io.NewSectionReader(file, p.offset, p.length))
 	return block, cmp.Or(err, file.Close())
 }
 
@@ -164,7 +170,7 @@ func (report *Report) try(ctx context.Context, c codec.Codec, blocks [][]byte) (
 	sampled := float64(report.SampledBytes)
 	ratio := float64(stored) / sampled
 	return Estimate{
-		Codec: c, Ratio: ratio, StoredBytes: int64(ratio * float64(report.LogicalBytes)),
+		Codec: c, Ratio: ratio, StoredBytes: int64(ratio * float64(report.dataBytes)),
 		EncodeSpeed: sampled / encoding.Seconds(), DecodeSpeed: sampled / decoding.Seconds(),
 	}, nil
 }

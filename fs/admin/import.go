@@ -1,0 +1,288 @@
+package admin
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/archive"
+	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+)
+
+// ImportOptions say how to import.
+type ImportOptions struct {
+	// Delete removes from the destination what the source lacks.
+	Delete  bool
+	Watcher Watcher
+	// AllowEmpty lets Delete go ahead with an archive that has no members.
+	AllowEmpty bool
+	// Checksum compares the content of files whose size and mtime are unchanged,
+	// and so replaces the copies that are damaged.
+	Checksum bool
+	// IgnoreZeros reads on past a tar archive's end marker, for archives that were joined.
+	IgnoreZeros bool
+	// Codec is for the files and directories that the import makes. With 0 they get their directory's.
+	Codec codec.Codec
+}
+
+// Imported is what an import did, in files of every type.
+type Imported struct {
+	Imported  int64 `json:"imported"`
+	Unchanged int64 `json:"unchanged"`
+	Deleted   int64 `json:"deleted"`
+	// Failed files went to the Watcher, and the volume keeps its earlier copy of
+	// them, unless all that failed was an attribute.
+	Failed int64 `json:"failed"`
+	Bytes  int64 `json:"bytes"`
+	// NewStore says that there was no store, and the import made one.
+	NewStore bool `json:"new_store,omitempty"`
+}
+
+type importInput struct {
+	Dest, SourceName        string
+	Delete, Tar, AllowEmpty bool
+	Extras                  importExtras
+}
+
+// importExtras are what a daemon of the first release would silently ignore.
+type importExtras struct {
+	File, Checksum, IgnoreZeros bool
+	Codec                       codec.Codec
+}
+
+var (
+	importOperation       = define("import", importJob)
+	importExtrasOperation = define("this kind of import", importJob)
+)
+
+func (in importInput) options() archive.ImportOptions {
+	return archive.ImportOptions{
+		Delete: in.Delete, AllowEmpty: in.AllowEmpty, SourceName: in.SourceName,
+		Checksum: in.Extras.Checksum, IgnoreZeros: in.Extras.IgnoreZeros, Codec: in.Extras.Codec,
+	}
+}
+
+func importJob(j *job, in importInput) (Imported, error) {
+	err := j.awaitKernel()
+	if err != nil {
+		return Imported{}, err
+	}
+	opts := in.options()
+	opts.Exclude, opts.Problem, opts.Skipped = []string{j.storePath}, j.problem, j.skipped
+	opts.Progress = func(r archive.ImportResult) { j.progress(Progress{Files: r.Imported + r.Unchanged, Bytes: r.Bytes}) }
+	if j.mountpoint != "" {
+		opts.Exclude = append(opts.Exclude, j.mountpoint)
+	}
+	var r archive.ImportResult
+	switch {
+	case in.Tar:
+		r, err = archive.ImportTar(j.ctx, j.volume, j.file, in.Dest, opts)
+	case in.Extras.File:
+		r, err = archive.ImportFile(j.ctx, j.volume, j.file, filepath.Base(in.SourceName), in.Dest, opts)
+	default:
+		r, err = archive.ImportDir(j.ctx, j.volume, j.file, in.Dest, opts)
+	}
+	return Imported{Imported: r.Imported, Unchanged: r.Unchanged, Deleted: r.Deleted, Failed: r.Failed, Bytes: r.Bytes}, err
+}
+
+// importPlan is an import whose volume and destination are what they should be.
+type importPlan struct {
+	store   string
+	in      importInput
+	watcher Watcher
+}
+
+func planImport(volume, source, dest string, opts ImportOptions) (*importPlan, error) {
+	if opts.Codec != 0 && !opts.Codec.Valid() {
+		return nil, fmt.Errorf("there is no codec %d", opts.Codec)
+	}
+	store, err := findStore(volume)
+	if err == nil && !holdsStore(store) {
+		err = refuseBareMountpoint(store, volume)
+	}
+	if err == nil {
+		err = checkDest(store, dest, opts.Watcher)
+	}
+	return &importPlan{store: store, watcher: opts.Watcher, in: importInput{
+		Dest: dest, SourceName: source, Delete: opts.Delete, AllowEmpty: opts.AllowEmpty,
+		Extras: importExtras{Checksum: opts.Checksum, IgnoreZeros: opts.IgnoreZeros, Codec: opts.Codec},
+	}}, err
+}
+
+// checkDest catches a path of the host, where one inside the volume is wanted.
+func checkDest(store, dest string, w Watcher) error {
+	if _, err := archive.SplitDest(dest); err != nil || dest == "" {
+		return err
+	}
+	onHost, err := mounts.Canonical(dest)
+	if err != nil {
+		return nil //nolint:nilerr // then it is no path of the host
+	}
+	top := store
+	if m, ok := mounts.Find(func(m mounts.Mount) bool {
+		return m.IsRdcfs() && m.Source == store && m.Root == "/" && mounts.Within(onHost, m.Point)
+	}); ok {
+		top = m.Point
+	}
+	if !mounts.Within(onHost, top) {
+		return nil
+	}
+	inside := cmp.Or(onHost[len(top):], "/")
+	if filepath.IsAbs(dest) {
+		return fmt.Errorf("the destination %s leads through the volume's own directory: name it from the volume's root, as %s", dest, inside)
+	}
+	// A relative path may well be meant as it stands.
+	if here, err := mounts.Canonical("."); err == nil && !mounts.Within(here, top) && w.Notice != nil {
+		w.Notice(Notice{Path: dest, Message: "warning: the destination starts at the volume's root; perhaps you mean " + inside})
+	}
+	return nil
+}
+
+func (p *importPlan) run(ctx context.Context, source *os.File) (Imported, error) {
+	operation := importOperation
+	if p.in.Extras != (importExtras{}) {
+		operation = importExtrasOperation
+	}
+	missing := !holdsStore(p.store)
+	done, err := operation.callStore(ctx, p.store, request{access: access{write: true, create: true}, watcher: p.watcher, file: source}, p.in)
+	done.NewStore = missing && holdsStore(p.store)
+	return done, err
+}
+
+// Import copies source to dest, a directory inside a volume, and creates the
+// store if it is missing. It needs neither a mount nor root.
+//
+// Of a directory it copies the contents, as ImportDir does. It unpacks a tar
+// archive, which it knows by its content, and reads a pipe as one. Any other
+// file is copied into dest under its own name.
+func Import(ctx context.Context, volume, source, dest string, opts ImportOptions) (Imported, error) {
+	p, err := planImport(volume, source, dest, opts)
+	if err != nil {
+		return Imported{}, err
+	}
+	// A FIFO waits for its other end.
+	file, err := unlessCancelled(ctx, func() (*os.File, error) { return os.OpenFile(source, os.O_RDONLY|unix.O_NOCTTY, 0) })
+	if err != nil {
+		return Imported{}, err
+	}
+	defer file.Close() //nolint:errcheck // it is only read
+	info, err := file.Stat()
+	if err != nil {
+		return Imported{}, err
+	} else if info.IsDir() {
+		return p.copyFrom(ctx, file)
+	}
+	isTar := true
+	if info.Mode().IsRegular() {
+		if isTar, err = archive.IsTar(ctx, io.NewSectionReader(file, 0, info.Size())); err != nil {
+			return Imported{}, fmt.Errorf("%s: %w", source, err)
+		}
+	}
+	if isTar {
+		return p.unpack(ctx, file)
+	} else if opts.Delete {
+		return Imported{}, fmt.Errorf("%s is neither a directory nor a tar archive, so --delete would remove all else in %s; leave that flag out",
+			source, dest)
+	}
+	p.in.Extras.File = true
+	return p.copyFrom(ctx, file)
+}
+
+// ImportDir copies the contents of a directory to dest, a path inside a volume,
+// and creates the store if it is missing. It skips the files whose size and
+// mtime are unchanged, and needs neither a mount nor root.
+func ImportDir(ctx context.Context, volume, source, dest string, opts ImportOptions) (Imported, error) {
+	p, err := planImport(volume, source, dest, opts)
+	if err != nil {
+		return Imported{}, err
+	}
+	dir, err := os.OpenFile(source, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	if errors.Is(err, syscall.ENOTDIR) {
+		return Imported{}, fmt.Errorf("%s is not a directory", source)
+	} else if err != nil {
+		return Imported{}, err
+	}
+	defer dir.Close() //nolint:errcheck // it is only read
+	return p.copyFrom(ctx, dir)
+}
+
+// copyFrom imports a directory or a single file.
+func (p *importPlan) copyFrom(ctx context.Context, source *os.File) (Imported, error) {
+	var st unix.Stat_t
+	canonical, err := mounts.Canonical(source.Name())
+	if err := errors.Join(err, unix.Fstat(int(source.Fd()), &st)); err != nil {
+		return Imported{}, err
+	}
+	if m, ok := mounts.OnDevice(st.Dev); ok && m.Source == p.store {
+		return Imported{}, fmt.Errorf("%s is in the volume already: copy it with 'cp -a', which shares its blocks", source.Name())
+	} else if mounts.Within(canonical, p.store) {
+		return Imported{}, fmt.Errorf("%s is part of the volume's own store", source.Name())
+	} else if holdsStore(canonical) && !holdsStore(p.store) && p.watcher.Notice != nil {
+		p.watcher.Notice(Notice{Path: source.Name(), Message: "warning: the source is itself a store; the volume comes first, then the source"})
+	}
+	return p.run(ctx, source)
+}
+
+// ImportTar is ImportDir for a tar stream, which may be compressed with gzip,
+// zstd, xz, bzip2 or lz4. If it fails, a read of the stream may still be in progress.
+func ImportTar(ctx context.Context, volume string, stream io.Reader, dest string, opts ImportOptions) (Imported, error) {
+	p, err := planImport(volume, "-", dest, opts)
+	if err != nil {
+		return Imported{}, err
+	}
+	return p.unpack(ctx, stream)
+}
+
+func (p *importPlan) unpack(ctx context.Context, stream io.Reader) (Imported, error) {
+	p.in.Tar = true
+	start, err := unlessCancelled(ctx, func() (io.Reader, error) { return p.checkStart(ctx, stream) })
+	if err != nil {
+		return Imported{}, p.nameSource(err)
+	}
+	r, w, err := newPipe()
+	if err != nil {
+		return Imported{}, err
+	}
+	copyErr := make(chan error, 1)
+	go func() {
+		_, err := io.Copy(w, io.MultiReader(start, stream))
+		copyErr <- err
+		_ = w.Close() // a pipe has nothing to flush
+	}()
+	defer context.AfterFunc(ctx, func() { _ = r.SetDeadline(time.Now()) })()
+	result, err := p.run(ctx, r)
+	if err != nil && ctx.Err() != nil {
+		err = ctx.Err()
+	} else if len(copyErr) > 0 {
+		err = errors.Join(<-copyErr, err)
+	}
+	return result, errors.Join(err, r.Close())
+}
+
+func (p *importPlan) nameSource(err error) error {
+	if _, named := errors.AsType[*os.PathError](err); named || p.in.SourceName == "-" {
+		return err
+	}
+	return fmt.Errorf("%s: %w", p.in.SourceName, err)
+}
+
+// checkStart refuses what is no archive before it can make a store, and returns what it has read.
+func (p *importPlan) checkStart(ctx context.Context, stream io.Reader) (io.Reader, error) {
+	const enough = 16 << 20
+	var start bytes.Buffer
+	err := archive.CheckStart(ctx, io.TeeReader(io.LimitReader(stream, enough), &start), p.in.options())
+	if start.Len() == enough {
+		err = nil // the import itself will see
+	}
+	return &start, err
+}
