@@ -23,12 +23,20 @@ var seed = flag.Uint64("seed", 1, "seed of the random workloads")
 var program string
 
 func TestMain(m *testing.M) {
-	flag.Parse()
+	flag.StringVar(&program, "program", "", "`path` of a program named rdcfs to test, in place of one built here")
+	if flag.Parse(); *writerJob != "" {
+		runWriter(*writerJob)
+	}
 	syscall.Umask(0o022)
 	dir, err := os.MkdirTemp("", "rdcfs-test-")
-	if err == nil {
+	if err == nil && program == "" {
 		err = errors.Join(os.Chmod(dir, 0o755), build(dir))
 	}
+	err = errors.Join(err,
+		os.Setenv("PATH", filepath.Dir(program)+":"+os.Getenv("PATH")+":/usr/sbin:/sbin"),
+		os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0"),
+		os.Setenv("LC_ALL", "C"),
+	)
 	status := 1
 	if err == nil {
 		status = m.Run()
@@ -50,11 +58,7 @@ func build(dir string) error {
 	if output, err := exec.Command("go", append(args, "../cmd/rdcfs")...).CombinedOutput(); err != nil {
 		return fmt.Errorf("%w: %s", err, output)
 	}
-	return errors.Join(
-		os.Setenv("PATH", dir+":"+os.Getenv("PATH")+":/usr/sbin:/sbin"),
-		os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0"),
-		os.Setenv("LC_ALL", "C"),
-	)
+	return nil
 }
 
 func must(t testing.TB, err error) {
