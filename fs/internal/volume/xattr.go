@@ -127,7 +127,9 @@ func (v *Volume) setCodecByName(id ID, name []byte) error {
 	if name == nil {
 		return v.SetCodec(id, 0)
 	}
-	c, err := codec.Parse(strings.Trim(string(name), " \t\r\n\x00"))
+	const longerThanAny = 32 // the log gets the name
+	text := strings.Trim(string(name), " \t\r\n\x00")
+	c, err := codec.Parse(text[:min(len(text), longerThanAny)])
 	if err != nil {
 		v.log.Warn("refused to set "+CodecXattr, "error", err)
 		return syscall.EINVAL

@@ -6,10 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log/slog"
 	"log/syslog"
 	"os"
 	"path/filepath"
+
+	"golang.org/x/sys/unix"
 )
 
 // Destination lists the places for a log. The first that is set wins, with
@@ -31,28 +34,49 @@ type Log struct {
 
 const appendFlags = os.O_WRONLY | os.O_APPEND | os.O_CREATE
 
+// isAnothers reports whether this process is root, and a directory some other user's.
+func isAnothers(dir string) bool {
+	var st unix.Stat_t
+	return os.Geteuid() == 0 && unix.Stat(dir, &st) == nil && st.Uid != 0
+}
+
+// openLog follows no link that another user may have left for root.
+func openLog(path string) (*os.File, error) {
+	if !isAnothers(filepath.Dir(path)) {
+		return os.OpenFile(path, appendFlags, 0o600)
+	}
+	file, err := os.OpenFile(path, appendFlags|unix.O_NOFOLLOW, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if st := (unix.Stat_t{}); unix.Fstat(int(file.Fd()), &st) != nil || st.Nlink > 1 {
+		return nil, errors.Join(fmt.Errorf("%s is a link in another user's directory", path), file.Close())
+	}
+	return file, nil
+}
+
 // Open opens a log.
 func Open(to Destination) (*Log, error) {
 	if to.File != "" {
-		file, err := os.OpenFile(to.File, appendFlags, 0o600)
+		file, err := openLog(to.File)
 		if err != nil {
 			return nil, fmt.Errorf("the log: %w", err)
 		}
-		return &Log{Logger: slog.New(slog.NewTextHandler(file, nil)), CrashFile: file, closer: file}, nil
+		return &Log{Logger: limited(slog.NewTextHandler(file, nil)), CrashFile: file, closer: file}, nil
 	}
 	if to.Stream != nil {
-		return &Log{Logger: slog.New(slog.NewTextHandler(to.Stream, nil))}, nil
+		return &Log{Logger: limited(slog.NewTextHandler(to.Stream, nil))}, nil
 	}
 	if system, err := syslog.New(syslog.LOG_DAEMON|syslog.LOG_INFO, "rdcfs"); err == nil {
 		handler := slog.NewTextHandler(syslogWriter{system}, &slog.HandlerOptions{ReplaceAttr: dropTime})
-		return &Log{Logger: slog.New(handler), closer: system}, nil
+		return &Log{Logger: limited(handler), closer: system}, nil
 	}
 	if to.Store == "" {
 		return &Log{Logger: slog.New(slog.DiscardHandler)}, nil
 	}
 	store, err := filepath.Abs(to.Store)
 	handler := slog.NewTextHandler(cappedFile(filepath.Join(store, "log")), &slog.HandlerOptions{Level: slog.LevelWarn})
-	return &Log{Logger: slog.New(handler)}, err
+	return &Log{Logger: limited(handler)}, err
 }
 
 // Close closes the log.
@@ -90,12 +114,15 @@ type cappedFile string
 const maxSize = 256 << 10
 
 func (path cappedFile) Write(line []byte) (int, error) {
+	if isAnothers(filepath.Dir(string(path))) {
+		return 0, fs.ErrPermission // the daemon acts as the store's owner only while that is open
+	}
 	if info, err := os.Stat(string(path)); err == nil && info.Size() >= maxSize {
 		if err := os.Rename(string(path), string(path)+".old"); err != nil {
 			return 0, err
 		}
 	}
-	file, err := os.OpenFile(string(path), appendFlags, 0o600)
+	file, err := openLog(string(path))
 	if err != nil {
 		return 0, err
 	}
