@@ -6,9 +6,13 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -218,4 +222,98 @@ func TestRewritingUnchangedBytesStoresNothing(t *testing.T) {
 			t.Errorf("the segments were\n%sand are\n%s", before, after)
 		}
 	})
+}
+
+func TestGoFUSEKeepsNoNameForItself(t *testing.T) {
+	t.Parallel()
+	const name = ".go-fuse-epoll-hack"
+	v := mounted(t)
+	v.sh("cd mnt; test ! -e " + name + "; echo mine > x; mv x " + name)
+	v.twice(func() { v.expectFile(name, []byte("mine\n")) })
+	v.sh("cd mnt; rm " + name + "; mkdir " + name + "; rmdir " + name + `; test -z "$(ls -A)"`)
+}
+
+func TestDeletedSnapshotNeverLooksEmpty(t *testing.T) {
+	t.Parallel()
+	needTools(t, "rsync")
+	v := mounted(t)
+	v.sh("mkdir mnt/d; seq 5000 > mnt/d/a; seq 6000 > mnt/d/b; cp -r mnt/d home; rdcfs snapshot create mnt x")
+	dir, file := value(os.Open(v.path(".snapshots/x/d"))), value(os.Open(v.path(".snapshots/x/d/a")))
+	result := v.try(`top=$PWD; cd mnt/.snapshots/x/d; rdcfs snapshot delete $top/mnt x; rdcfs gc $top/mnt; rsync -a --delete ./ $top/home/`)
+	if left := v.sh("ls home"); result.status == 0 || left != "a\nb\n" {
+		t.Errorf("rsync left %q, with %v", left, result)
+	}
+	_, err := dir.Readdirnames(0)
+	expectErrno(t, "listing", err, syscall.ESTALE)
+	_, err = io.ReadAll(file)
+	expectErrno(t, "reading", err, syscall.ESTALE)
+	_, err = file.Seek(0, unix.SEEK_DATA)
+	expectErrno(t, "seeking", err, syscall.ESTALE)
+	_, _ = dir.Close(), file.Close() // they may be stale too
+	v.sh("rdcfs snapshot create mnt x; diff -r home mnt/.snapshots/x/d")
+	v.sh("rdcfs snapshot create mnt y; ls -lR mnt/.snapshots; rdcfs snapshot delete mnt y")
+	expectErrno(t, "a snapshot that nobody was in", unix.Access(v.path(".snapshots/y"), unix.F_OK), syscall.ENOENT)
+}
+
+// writeAsync writes through the kernel's asynchronous interface, and waits for the result.
+func writeAsync(context uintptr, file *os.File, data []byte) error {
+	const pwrite = 1
+	request := &struct {
+		_         [2]uint64
+		opcode, _ uint16
+		fd        uint32
+		buffer    *byte
+		length    uint64
+		_         [3]uint64
+	}{opcode: pwrite, fd: uint32(file.Fd()), buffer: &data[0], length: uint64(len(data))}
+	var pinner runtime.Pinner
+	defer pinner.Unpin()
+	pinner.Pin(request)
+	if _, _, errno := unix.Syscall(unix.SYS_IO_SUBMIT, context, 1, uintptr(unsafe.Pointer(&request))); errno != 0 {
+		return errno
+	}
+	var event struct{ _, _, result, _ int64 }
+	for {
+		_, _, errno := unix.Syscall6(unix.SYS_IO_GETEVENTS, context, 1, 1, uintptr(unsafe.Pointer(&event)), 0, 0)
+		if errno == 0 && event.result == int64(len(data)) {
+			return nil
+		} else if errno != syscall.EINTR {
+			return fmt.Errorf("the write gave %d: %w", event.result, errno)
+		}
+	}
+}
+
+func TestCacheKeepsNothingThatADirectWriteReplaced(t *testing.T) {
+	t.Parallel()
+	const size = 256 * kiB
+	v := mounted(t)
+	v.write("file", make([]byte, size))
+	var context uintptr
+	if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, 1, uintptr(unsafe.Pointer(&context)), 0); errno != 0 {
+		lacking(t, "asynchronous I/O: "+errno.Error())
+	}
+	defer unix.Syscall(unix.SYS_IO_DESTROY, context, 0, 0) //nolint:errcheck // nothing is in progress
+	var readers sync.WaitGroup
+	var done atomic.Bool
+	defer readers.Wait()
+	defer done.Store(true)
+	for range 2 {
+		readers.Go(func() {
+			for !done.Load() {
+				value(os.ReadFile(v.path("file")))
+			}
+		})
+	}
+	must(t, withFile(v.path("file"), os.O_WRONLY|unix.O_DIRECT, func(file *os.File) error {
+		for round := range uint64(300) {
+			data := noise(round, size)
+			if err := writeAsync(context, file, data); err != nil {
+				return err
+			}
+			if at := firstDifference(value(os.ReadFile(v.path("file"))), data); at >= 0 {
+				return fmt.Errorf("in round %d, the cache is stale from byte %d", round, at)
+			}
+		}
+		return nil
+	}))
 }

@@ -2,6 +2,7 @@ package fusefs
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 
@@ -20,7 +21,7 @@ func (s *Server) WriteBack() error { return s.adapter.writeBack() }
 func (s *Server) Sync() error {
 	a := s.adapter
 	lossOfOpen := a.writeBack()
-	return cmp.Or(a.v.Sync(), a.writers.takeLoss(), lossOfOpen)
+	return errors.Join(cmp.Or(a.writers.takeLoss(), lossOfOpen), a.v.Sync())
 }
 
 func (a *adapter) writeBack() error {

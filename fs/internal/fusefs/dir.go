@@ -12,13 +12,25 @@ func (a *adapter) Lookup(_ <-chan struct{}, header *fuse.InHeader, name string, 
 	defer a.time("lookup").stop()
 	attr, err := a.v.Lookup(node(header), name)
 	if err == nil {
-		a.fillEntry(out, &attr)
+		a.fillFound(header, name, out, &attr)
+		return fuse.OK
 	} else if status := a.status(err); status != fuse.ENOENT {
 		return status
+	} else if node(header).HoldsSnapshots() && a.hasReaders(name) {
+		return fuse.Status(syscall.ESTALE)
 	}
 	// Node 0 lets the kernel remember that the name is missing.
 	out.SetEntryTimeout(cacheTime)
 	return fuse.OK
+}
+
+// fillFound is fillEntry for a name that was there already, perhaps in a snapshot.
+func (a *adapter) fillFound(header *fuse.InHeader, name string, out *fuse.EntryOut, attr *volume.Attr) {
+	a.fillEntry(out, attr)
+	a.disarmDevice(header, out, attr)
+	if node(header).HoldsSnapshots() {
+		a.visited.add(attr.ID, name)
+	}
 }
 
 func newFile(header *fuse.InHeader, mode, umask uint32) volume.NewFile {
@@ -106,7 +118,7 @@ func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 		if entry != nil && e.Off >= volume.FirstCookie {
 			// Without attributes the name is still listed, and its lookup tells why.
 			if attr, err := a.v.Attr(volume.ID(e.Ino)); err == nil {
-				a.fillEntry(entry, &attr)
+				a.fillFound(&in.InHeader, e.Name, entry, &attr)
 			}
 		}
 		return entry != nil

@@ -26,7 +26,7 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	id := node(&in.InHeader)
 	out.Fh, out.OpenFlags = readHandle, fuse.FOPEN_KEEP_CACHE
 	if in.Flags&syscall.O_ACCMODE == syscall.O_RDONLY {
-		return fuse.OK
+		return a.status(a.checkExecution(in))
 	}
 	if err := a.v.Writable(id); err != nil {
 		return a.status(err)

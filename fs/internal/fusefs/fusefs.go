@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
@@ -39,11 +40,12 @@ type adapter struct {
 	kernel  *fusedev.Device
 	log     *slog.Logger
 	observe func(op string, took time.Duration)
-	dirSync bool
+	flags   uintptr // of the mount
 
 	writers   writers
 	barrierMu sync.Mutex
 	anchor    anchor
+	visited   visited
 }
 
 func (a *adapter) String() string { return "rdcfs" }
@@ -88,7 +90,7 @@ func (a *adapter) status(err error) fuse.Status {
 
 // nameStatus is status for a change to a directory.
 func (a *adapter) nameStatus(err error) fuse.Status {
-	if err == nil && a.dirSync {
+	if err == nil && a.flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0 {
 		err = a.v.Store().Sync()
 	}
 	return a.status(err)
@@ -129,7 +131,13 @@ func (a *adapter) fillEntry(out *fuse.EntryOut, attr *volume.Attr) {
 	out.SetAttrTimeout(a.fillAttr(&out.Attr, attr))
 }
 
-func (a *adapter) Forget(id, count uint64) { a.v.Release(volume.ID(id), uint32(count)) }
+func (a *adapter) Forget(node, count uint64) {
+	if id := volume.ID(node &^ fusedev.AliasBit); id.Frozen() {
+		a.visited.forget(id, count)
+	} else {
+		a.v.Release(id, uint32(count))
+	}
+}
 
 // ForgetName implements volume.Cache.
 func (a *adapter) ForgetName(dir volume.ID, name string) {

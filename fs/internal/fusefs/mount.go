@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
@@ -46,8 +45,9 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 	a := &adapter{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		v:             v, kernel: device, log: opts.Logger, observe: opts.Observe,
-		dirSync: opts.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0,
+		flags:   opts.Flags,
 		writers: writers{files: map[volume.ID]*writer{}},
+		visited: visited{byID: map[volume.ID]*visit{}, byName: map[string]*visit{}},
 	}
 	v.SetCache(a)
 	// go-fuse marks this as experimental, so its version stays pinned.

@@ -21,7 +21,7 @@ type Attr struct {
 // Attr describes a file as it is now.
 func (v *Volume) Attr(id ID) (Attr, error) {
 	if id == snapshotsID {
-		return v.snapshotsAttr()
+		return v.gateAttr()
 	}
 	// Dirty blocks first: a flush in between must not hide them from both looks.
 	f := v.findFile(id)
@@ -55,7 +55,9 @@ type Change struct {
 
 // SetAttr makes a change atomically.
 func (v *Volume) SetAttr(id ID, c Change) error {
-	if c.Size != nil {
+	if id == snapshotsID {
+		return v.setGate(c)
+	} else if c.Size != nil {
 		return v.truncate(id, *c.Size, c)
 	}
 	if err := v.checkRoomToChange(); err != nil {
@@ -77,7 +79,8 @@ func assign[T uint32 | time.Time](field, value *T) {
 	}
 }
 
-const capabilityXattr = "security.capability"
+// CapabilityXattr holds the capabilities that a program runs with.
+const CapabilityXattr = "security.capability"
 
 func (c *Change) apply(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error {
 	assign(&n.UID, c.UID)
@@ -92,7 +95,7 @@ func (c *Change) apply(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error 
 			n.Mode &^= syscall.S_ISGID
 		}
 		if n.HasXattrs {
-			if err := tx.PutXattr(ino, capabilityXattr, nil); err != nil {
+			if err := tx.PutXattr(ino, CapabilityXattr, nil); err != nil {
 				return err
 			}
 		}
