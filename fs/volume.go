@@ -27,6 +27,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -45,6 +46,7 @@ type Options struct {
 // Volume is an open volume. It is safe for concurrent use.
 type Volume struct {
 	core  *volume.Volume
+	visit *rights.Visit
 	umask uint32
 	open  openInodes
 
@@ -63,16 +65,24 @@ var _ interface {
 // Open opens the volume in a store, which must not be mounted. New files belong
 // to the process's effective user and group, and take the umask that it has now.
 //
+// Root may open another user's store only for reading, and otherwise gets
+// [io/fs.ErrPermission]. To write, make the owner the effective user first.
+//
 // Package [github.com/rdcfs/rdcfs/blockstore] has the errors for a store that
 // is in use, damaged or too new.
 func Open(storeDir string, opts Options) (*Volume, error) {
-	core, err := volume.Open(storeDir, volume.Options{
-		Create: opts.Create, ReadOnly: opts.ReadOnly, Codec: opts.Codec, Logger: opts.Logger,
+	var core *volume.Volume
+	purpose := rights.Purpose{Write: !opts.ReadOnly, Create: opts.Create, KeepUser: true}
+	visit, err := rights.Open(storeDir, purpose, func(path string) (err error) {
+		core, err = volume.Open(path, volume.Options{
+			Create: opts.Create, ReadOnly: opts.ReadOnly, Codec: opts.Codec, Logger: opts.Logger,
+		})
+		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &Volume{core: core, umask: processUmask(), open: openInodes{core: core, byID: map[volume.ID]*openInode{}}}, nil
+	return &Volume{core: core, visit: visit, umask: processUmask(), open: openInodes{core: core, byID: map[volume.ID]*openInode{}}}, nil
 }
 
 // processUmask asks /proc, since umask(2) cannot tell without changing it.
@@ -101,7 +111,7 @@ func (v *Volume) Close() error {
 		return pathError("close", ".", fs.ErrClosed)
 	}
 	v.closed = true
-	return pathError("close", ".", errors.Join(v.open.storeAllTimes(), v.core.Close()))
+	return pathError("close", ".", errors.Join(v.open.storeAllTimes(), v.core.Close(), v.visit.Leave()))
 }
 
 func pathError(op, name string, err error) error {

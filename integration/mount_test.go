@@ -204,3 +204,46 @@ func TestMetrics(t *testing.T) {
 		`rdcfs_operation_duration_seconds_count{operation="create"} 1`, `rdcfs_plain_bytes_total{codec="rdc",direction="write"} 65536`,
 		"rdcfs_cache_hits_total", "rdcfs_garbage_bytes 0", "rdcfs_checksum_errors_total 0")
 }
+
+func TestMountSaysWhatItMakesAndHides(t *testing.T) {
+	t.Parallel()
+	needFUSE(t)
+	v := newVolume(t)
+	for _, c := range []struct{ before, want string }{
+		{"true", "rdcfs: " + v.store + ": made a new store\n"},
+		{"true", ""},
+		{"touch mnt/file", "rdcfs: " + v.mnt + ": warning: the files that were here are hidden until you unmount, and are not in the volume\n"},
+	} {
+		if result := v.try(c.before + "; rdcfs mount store mnt; rdcfs umount mnt"); result != (outcome{stderr: c.want}) {
+			t.Errorf("want %q, got %v", c.want, result)
+		}
+	}
+}
+
+func TestDeadMountStaysUntilTheStoreIsOpen(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	exited := v.exited
+	v.kill()
+	<-exited
+	v.try("flock store rdcfs mount store mnt").expect(t, 1, "in use")
+	expectErrno(t, "a write", os.WriteFile(v.path("astray"), nil, 0o644), syscall.ENOTCONN)
+	v.mount()
+}
+
+func TestChangeUnderAReadOnlyMountNamesTheCause(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.remount("-o", "ro")
+	v.rdcfs("snapshot", "create", "store", "s").expect(t, 1, "mounted read-only on "+v.mnt)
+	// A store on read-only media has no socket.
+	v.sh("rm store/control")
+	v.rdcfs("snapshot", "create", "mnt", "s").expect(t, 1, "mounted read-only on "+v.mnt)
+}
+
+func TestSocketThatCannotBeMadeHasItsOwnName(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.unmount()
+	v.try("mkdir -p store/control/taken; rdcfs mount store mnt").expect(t, 1, v.store+"/control")
+}

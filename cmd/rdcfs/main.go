@@ -5,6 +5,8 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
+
+	"github.com/rdcfs/rdcfs/fs/admin"
 )
 
 func main() {
@@ -13,6 +15,7 @@ func main() {
 
 func run(args []string) int {
 	ctx := untilSignal()
+	admin.ActAsOwners()
 	root := newHelperCommand(args[0])
 	if root == nil {
 		root = newRootCommand()

@@ -76,6 +76,7 @@ func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error 
 	// Losing its terminal, or its log's reader, must not kill a daemon with writes in hand.
 	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
 	c.Logger = log.Logger
+	c.Notice = func(n admin.Notice) { cmd.PrintErrf("rdcfs: %s: %s\n", quote(n.Path), n.Message) }
 	c.Ready = func() {
 		syscall.Umask(0o077) // badger takes its files' modes from this
 		if !detached {

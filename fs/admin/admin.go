@@ -3,6 +3,8 @@
 // Where a function takes a volume, that is a mountpoint or the directory of a
 // store. If the store is mounted, its daemon does the work; otherwise the
 // calling process does. The result is the same.
+//
+// Root changes another user's store only after [ActAsOwners].
 package admin
 
 import (
@@ -13,6 +15,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -47,6 +50,8 @@ type job struct {
 	mountpoint string // empty if the volume is not mounted
 	server     *fusefs.Server
 	file       *os.File // from the caller, or nil
+	forRoot    bool     // the caller is root
+	visit      *rights.Visit
 
 	watchMu  sync.Mutex
 	watcher  Watcher

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/fs/internal/control"
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -19,6 +20,7 @@ type daemon struct {
 	store, mountpoint string
 	device            string // of the mount
 	log               *slog.Logger
+	visit             *rights.Visit
 	volume            *volume.Volume
 	server            *fusefs.Server
 	listener          *control.Listener
@@ -34,11 +36,11 @@ type daemon struct {
 }
 
 func (d *daemon) listen() (err error) {
-	d.listener, err = control.Listen(d.store)
+	d.listener, err = control.Listen(d.visit.Path)
 	if err != nil && d.volume.ReadOnly() {
 		return nil // commands can open such a store themselves
 	} else if err != nil {
-		return fmt.Errorf("the control socket: %w", err)
+		return fmt.Errorf("the control socket: %w", d.visit.Rename(err))
 	}
 	return nil
 }
@@ -74,7 +76,7 @@ func (d *daemon) answer(conn *control.Conn) error {
 	file, err := conn.ReadGreeting()
 	j := &job{
 		ctx: d.jobCtx, volume: d.volume, store: d.volume.Store(), storePath: d.store, mountpoint: d.mountpoint,
-		server: d.server, file: file,
+		server: d.server, file: file, forRoot: conn.PeerIsRoot(), visit: d.visit,
 	}
 	defer j.closeFile()
 	var name string
@@ -125,7 +127,7 @@ func (d *daemon) close(serveErr error) error {
 		d.mu.Unlock()
 		d.jobs.Wait()
 	}
-	if d.closeErr = d.volume.Close(); d.closeErr != nil {
+	if d.closeErr = d.visit.Rename(d.volume.Close()); d.closeErr != nil {
 		d.log.Error("the store did not close cleanly", "store", d.store, "error", d.closeErr)
 	}
 	if d.listener != nil {
@@ -136,5 +138,5 @@ func (d *daemon) close(serveErr error) error {
 		close(d.closed)
 		d.calls.Wait()
 	}
-	return errors.Join(serveErr, d.closeErr)
+	return errors.Join(serveErr, d.closeErr, d.visit.Leave())
 }

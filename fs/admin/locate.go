@@ -15,6 +15,7 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/control"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -159,7 +160,11 @@ func acquire(ctx context.Context, store string, open func() error) (*daemonStatu
 // advise adds what to do about a store that does not open.
 func advise(store string, err error) error {
 	switch {
+	case errors.Is(err, rights.ErrOwnersRights):
 	case errors.Is(err, blockstore.ErrInUse):
+		if m, ok := mounts.Of(store); ok && m.ReadOnly {
+			return fmt.Errorf("%w: %w", err, mountedReadOnly(m))
+		}
 		return fmt.Errorf("%w by another process: wait for that to finish", err)
 	case errors.Is(err, blockstore.ErrNeedsRepair):
 		return fmt.Errorf("%w: copy the store if you can, then run 'rdcfs fsck --repair %s'", err, store)
@@ -167,6 +172,10 @@ func advise(store string, err error) error {
 		return fmt.Errorf("%w: a store is open to its owner and root alone", err)
 	}
 	return err
+}
+
+func mountedReadOnly(m mounts.Mount) error {
+	return fmt.Errorf("the volume is mounted read-only on %s: run 'rdcfs umount' on that first", m.Point)
 }
 
 // abortIfDying frees a killed daemon that cannot exit, because one of its
@@ -189,7 +198,7 @@ func abortIfDying(store string) {
 // isDead reports whether a mount's daemon is gone.
 func isDead(m mounts.Mount) bool {
 	answer := make(chan error, 1)
-	go func() { answer <- unix.Statfs(m.Point, new(unix.Statfs_t)) }()
+	go rights.AsRoot(func() { answer <- unix.Statfs(m.Point, new(unix.Statfs_t)) })
 	for start := time.Now(); time.Since(start) < answerPatience; abortIfDying(m.Source) {
 		select {
 		case err := <-answer:

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -18,6 +19,7 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
 	"github.com/rdcfs/rdcfs/fs/internal/metrics"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -26,7 +28,8 @@ type MountOptions struct {
 	// Codec is for new files whose directory names none. 0 is RDC.
 	Codec codec.Codec
 	// Flags are the MS_* flags of mount(2), such as MS_RDONLY. MS_NOSUID and
-	// MS_NODEV are implied unless root mounts a store of its own.
+	// MS_NODEV are implied if anyone but root can write to the store, and each
+	// is if the store's filesystem has it.
 	Flags uintptr
 	// AllowOther opens the mount to other users, as far as permissions allow.
 	AllowOther bool
@@ -36,6 +39,8 @@ type MountOptions struct {
 	Logger *slog.Logger
 	// Ready, if set, is called once the mount answers.
 	Ready func()
+	// Notice, if set, is told before Ready that a store was made, or that the mount hides files.
+	Notice func(Notice)
 }
 
 // Serve mounts a store, and returns when it has been unmounted and closed. It
@@ -48,6 +53,9 @@ type MountOptions struct {
 // The serving process should not use the mount itself, since that can deadlock.
 func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (err error) {
 	d := &daemon{log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
+	if opts.Notice == nil {
+		opts.Notice = func(Notice) {}
+	}
 	if d.store, err = mounts.Canonical(store); err != nil {
 		return err
 	}
@@ -73,24 +81,15 @@ func (d *daemon) checkPlaces() error {
 	case mounts.Within(d.mountpoint, d.store):
 		return fmt.Errorf("the mountpoint %s lies inside the store: choose two separate directories", d.mountpoint)
 	}
-	for {
-		m, ok := mounts.At(d.mountpoint)
-		if !ok || m.Type == "autofs" {
-			break
-		}
-		if !m.IsRdcfs() || !isDead(m) {
-			return fmt.Errorf("the mountpoint %s is busy: %s is mounted there already; unmount that or choose another",
-				d.mountpoint, m.Source)
-		}
-		// Another process may have cleared it first.
-		if err := m.Unmount(true); err != nil && !errors.Is(err, syscall.EINVAL) {
-			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it: %w", d.mountpoint, err)
-		} else if now, _ := mounts.At(d.mountpoint); now == m {
-			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it", d.mountpoint)
-		}
-	}
-	if m, ok := mounts.At(d.mountpoint); ok && m.Type == "autofs" {
+	switch m, ok := mounts.At(d.mountpoint); {
+	case !ok:
+	case m.Type == "autofs":
 		return nil // to look inside would start the automounter, which is waiting for this mount
+	case m.IsRdcfs() && isDead(m):
+		return nil
+	default:
+		return fmt.Errorf("the mountpoint %s is busy: %s is mounted there already; unmount that or choose another",
+			d.mountpoint, m.Source)
 	}
 	if info, err := os.Stat(d.mountpoint); err == nil && !info.IsDir() {
 		return fmt.Errorf("the mountpoint %s is not a directory", d.mountpoint)
@@ -101,10 +100,43 @@ func (d *daemon) checkPlaces() error {
 	return nil
 }
 
+// clearDeadMounts comes just before mounting. Until then, programs get errors
+// from a dead mount, and not the directory beneath it.
+func (d *daemon) clearDeadMounts() error {
+	for {
+		m, ok := mounts.At(d.mountpoint)
+		if !ok || !m.IsRdcfs() || !isDead(m) {
+			return d.checkPlaces()
+		}
+		// Another process may have cleared it first.
+		if err := m.Unmount(true); err != nil && !errors.Is(err, syscall.EINVAL) {
+			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it: %w", d.mountpoint, err)
+		} else if now, _ := mounts.At(d.mountpoint); now == m {
+			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it", d.mountpoint)
+		}
+	}
+}
+
+// hasFiles reports whether a directory has entries, as far as it can be read.
+func hasFiles(path string, butFor ...string) bool {
+	dir, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return false
+	}
+	defer dir.Close() //nolint:errcheck // it is only read
+	names, _ := dir.Readdirnames(len(butFor) + 1)
+	return slices.ContainsFunc(names, func(name string) bool { return !slices.Contains(butFor, name) })
+}
+
 func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 	readOnly := opts.Flags&unix.MS_RDONLY != 0
+	var isNew bool
 	other, err := acquire(ctx, d.store, func() (err error) {
-		d.volume, err = volume.Open(d.store, volume.Options{Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log})
+		d.visit, err = rights.Open(d.store, rights.Purpose{Write: !readOnly, Create: true}, func(path string) (err error) {
+			isNew = !hasFiles(path, "lost+found")
+			d.volume, err = volume.Open(path, volume.Options{Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log})
+			return err
+		})
 		return err
 	})
 	switch {
@@ -113,25 +145,38 @@ func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 			d.store, other.Mountpoint)
 	case errors.Is(err, blockstore.ErrNotStore) && !readOnly:
 		return fmt.Errorf("%w, and it holds other files: mount a new directory, and copy them in with 'rdcfs import'", err)
+	case err == nil && isNew:
+		opts.Notice(Notice{Path: d.store, Message: "made a new store"})
 	}
 	return err
 }
 
-func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
+// mount needs the rights of the process itself, and not those of the store's owner.
+func (d *daemon) mount(config fusefs.Options, notice func(Notice)) (*fusefs.Server, error) {
+	if err := d.clearDeadMounts(); err != nil {
+		return nil, err
+	}
 	if err := os.MkdirAll(d.mountpoint, 0o755); err != nil {
-		return fmt.Errorf("the mountpoint: %w", err)
+		return nil, fmt.Errorf("the mountpoint: %w", err)
 	}
 	if os.Geteuid() != 0 && unix.Access(d.mountpoint, unix.W_OK) != nil {
-		return fmt.Errorf("the mountpoint %s: %w: choose a directory that you may write to", d.mountpoint, fs.ErrPermission)
+		return nil, fmt.Errorf("the mountpoint %s: %w: choose a directory that you may write to", d.mountpoint, fs.ErrPermission)
 	}
+	_, automounted := mounts.At(d.mountpoint)
+	hides := !automounted && hasFiles(d.mountpoint)
+	server, err := fusefs.Mount(d.volume, d.mountpoint, config)
+	if err == nil && hides {
+		notice(Notice{Path: d.mountpoint, Message: "warning: the files that were here are hidden until you unmount, and are not in the volume"})
+	}
+	return server, err
+}
+
+func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
 	config := fusefs.Options{Options: fusedev.Options{Source: d.store, Flags: opts.Flags, AllowOther: opts.AllowOther}, Logger: d.log}
-	// Whoever owns a store can put any file in it.
-	if st := (unix.Stat_t{}); unix.Stat(d.store, &st) != nil || st.Uid != 0 {
-		config.Flags |= unix.MS_NOSUID | unix.MS_NODEV
-	}
+	config.Flags |= impliedFlags(d.visit.Path)
 	if opts.Metrics != "" {
-		endpoint, err := metrics.Start(opts.Metrics, d.volume, d.log)
-		if err != nil {
+		var endpoint *metrics.Server
+		if rights.AsRoot(func() { endpoint, err = metrics.Start(opts.Metrics, d.volume, d.log) }); err != nil {
 			return err
 		}
 		defer func() { err = errors.Join(err, endpoint.Close()) }()
@@ -140,8 +185,8 @@ func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
 	if err := d.listen(); err != nil {
 		return err
 	}
-	server, err := fusefs.Mount(d.volume, d.mountpoint, config)
-	if err != nil {
+	var server *fusefs.Server
+	if rights.AsRoot(func() { server, err = d.mount(config, opts.Notice) }); err != nil {
 		return err
 	}
 	mount, _ := mounts.At(d.mountpoint)

@@ -8,6 +8,8 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/control"
+	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -46,7 +48,13 @@ func define[In, Out any](name string, run func(*job, In) (Out, error)) operation
 
 func (op operation[In, Out]) runWatched(j *job, in In) (Out, error) {
 	defer j.watch()()
-	return op.run(j, in)
+	if j.file != nil {
+		if info, err := j.file.Stat(); err != nil || info.Mode().Type() != os.ModeNamedPipe {
+			defer rights.BeginImport(j.forRoot)()
+		}
+	}
+	out, err := op.run(j, in)
+	return out, j.visit.Rename(err)
 }
 
 // serve runs the operation for a caller, until that hangs up.
@@ -112,7 +120,7 @@ func (op operation[In, Out]) call(ctx context.Context, target string, r request,
 }
 
 func (op operation[In, Out]) callStore(ctx context.Context, store string, r request, in In) (out Out, err error) {
-	j := &job{ctx: ctx, storePath: store, file: r.file, watcher: r.watcher}
+	j := &job{ctx: ctx, storePath: store, file: r.file, watcher: r.watcher, forRoot: rights.IsRoot()}
 	daemon, err := acquire(ctx, store, func() error { return j.open(r.access) })
 	if errors.Is(err, blockstore.ErrNotStore) {
 		return out, fmt.Errorf("%w, and no volume is mounted there", err)
@@ -120,27 +128,37 @@ func (op operation[In, Out]) callStore(ctx context.Context, store string, r requ
 		return out, err
 	}
 	if daemon != nil {
+		if m, ok := mounts.Of(store); ok && m.ReadOnly && r.write {
+			return out, mountedReadOnly(m)
+		}
 		if err := writeBack(store); err != nil {
 			return out, err
 		}
 		return op.callDaemon(ctx, store, r, in)
 	}
 	out, err = op.runWatched(j, in)
-	if j.volume != nil {
-		return out, errors.Join(err, j.volume.Close())
-	}
-	return out, errors.Join(err, j.store.Close())
+	return out, errors.Join(err, j.close())
 }
 
 func (j *job) open(a access) (err error) {
-	if a.storeOnly {
-		j.store, err = blockstore.Open(j.storePath, blockstore.Options{ReadOnly: !a.write, Repair: true})
+	j.visit, err = rights.Open(j.storePath, rights.Purpose{Write: a.write, Create: a.create}, func(path string) (err error) {
+		if a.storeOnly {
+			j.store, err = blockstore.Open(path, blockstore.Options{ReadOnly: !a.write, Repair: true})
+		} else if j.volume, err = volume.Open(path, volume.Options{Create: a.create, ReadOnly: !a.write}); err == nil {
+			j.store = j.volume.Store()
+		}
 		return err
-	}
-	if j.volume, err = volume.Open(j.storePath, volume.Options{Create: a.create, ReadOnly: !a.write}); err == nil {
-		j.store = j.volume.Store()
-	}
+	})
 	return err
+}
+
+func (j *job) close() (err error) {
+	if j.volume != nil {
+		err = j.volume.Close()
+	} else {
+		err = j.store.Close()
+	}
+	return errors.Join(j.visit.Rename(err), j.visit.Leave())
 }
 
 func (op operation[In, Out]) callDaemon(ctx context.Context, store string, r request, in In) (out Out, err error) {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/fs/internal/control"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 )
 
 // unmount removes every mount of the volume, bind mounts too.
@@ -26,9 +27,9 @@ func (d *daemon) unmount() {
 		var err error
 		if top, _ := mounts.At(m.Point); top != m {
 			err = fmt.Errorf("%s is mounted over it", top.Source)
-		} else if err = m.Unmount(false); errors.Is(err, syscall.EBUSY) {
+		} else if rights.AsRoot(func() { err = m.Unmount(false) }); errors.Is(err, syscall.EBUSY) {
 			d.log.Warn("the mount is busy; it ends when its last file is closed", "mountpoint", m.Point)
-			err = m.Unmount(true)
+			rights.AsRoot(func() { err = m.Unmount(true) })
 		}
 		if err != nil {
 			d.log.Error("cannot unmount", "mountpoint", m.Point, "error", err)

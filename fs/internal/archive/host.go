@@ -9,13 +9,15 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 )
 
 // uninterrupted repeats a system call that a signal cut short, as happens on
-// network and FUSE filesystems.
-func uninterrupted[T int | int64](call func() (T, error)) (T, error) {
+// network and FUSE filesystems. The call has the rights of whoever imports.
+func uninterrupted[T int | int64](call func() (T, error)) (n T, err error) {
 	for {
-		if n, err := call(); !errors.Is(err, unix.EINTR) {
+		if rights.ReadSource(func() { n, err = call() }); !errors.Is(err, unix.EINTR) {
 			return n, err
 		}
 	}

@@ -28,7 +28,7 @@ func ImportDir(ctx context.Context, v *volume.Volume, source *os.File, dest stri
 			var st unix.Stat_t
 			if _, err := uninterrupted(func() (int, error) { return 0, unix.Stat(name, &st) }); err == nil {
 				w.excluded[hostIDOf(&st)] = true
-			} else if !errors.Is(err, os.ErrNotExist) {
+			} else if !errors.Is(err, os.ErrNotExist) && !errors.Is(err, os.ErrPermission) {
 				return &os.PathError{Op: "exclude", Path: name, Err: err}
 			}
 		}

@@ -36,7 +36,33 @@ func viaDir(store string, use func(*net.UnixAddr) error) error {
 		return err
 	}
 	err = use(&net.UnixAddr{Net: "unix", Name: fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName)})
+	if err != nil {
+		err = fmt.Errorf("%s: %w", filepath.Join(store, socketName), withoutAddress(err))
+	}
 	return errors.Join(err, dir.Close())
+}
+
+// connect follows no link, with which a store's owner could send root to another store's daemon.
+func connect(store string) (*net.UnixConn, error) {
+	file, err := os.OpenFile(filepath.Join(store, socketName), unix.O_PATH|unix.O_NOFOLLOW, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close() //nolint:errcheck // it can neither read nor write
+	var st unix.Stat_t
+	if unix.Fstat(int(file.Fd()), &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFSOCK || st.Nlink > 1 {
+		return nil, syscall.ENOTSOCK
+	}
+	socket, err := net.DialUnix("unix", nil, &net.UnixAddr{Net: "unix", Name: fmt.Sprintf("/proc/self/fd/%d", file.Fd())})
+	return socket, withoutAddress(err)
+}
+
+// withoutAddress drops the name under /proc, which would tell a user nothing.
+func withoutAddress(err error) error {
+	if failure, ok := errors.AsType[*net.OpError](err); ok {
+		return failure.Err
+	}
+	return err
 }
 
 // Listener accepts callers.
@@ -66,7 +92,7 @@ func Listen(store string) (*Listener, error) {
 	return l, nil
 }
 
-// Accept returns the next caller who is root or the daemon's own user.
+// Accept returns the next caller who is root, or the user whom the daemon acts for.
 func (l *Listener) Accept() (*Conn, error) {
 	for {
 		socket, err := l.listener.AcceptUnix()
@@ -74,7 +100,7 @@ func (l *Listener) Accept() (*Conn, error) {
 			return nil, err
 		}
 		conn, err := newConn(socket)
-		if err == nil && (conn.peer.Uid == 0 || int(conn.peer.Uid) == os.Geteuid()) {
+		if err == nil && (conn.PeerIsRoot() || int(conn.peer.Uid) == os.Geteuid()) {
 			return conn, nil
 		}
 		_ = socket.Close() // nothing was written to it
@@ -103,7 +129,8 @@ type Conn struct {
 }
 
 func newConn(socket *net.UnixConn) (*Conn, error) {
-	conn := &Conn{UnixConn: socket, Encoder: gob.NewEncoder(socket), Decoder: gob.NewDecoder(socket)}
+	conn := &Conn{UnixConn: socket}
+	conn.Encoder, conn.Decoder = gob.NewEncoder(conn), gob.NewDecoder(conn)
 	raw, err := socket.SyscallConn()
 	if err != nil {
 		return nil, err
@@ -115,13 +142,22 @@ func newConn(socket *net.UnixConn) (*Conn, error) {
 	return conn, errors.Join(err, credErr)
 }
 
+func (c *Conn) Read(p []byte) (int, error) {
+	n, err := c.UnixConn.Read(p)
+	return n, withoutAddress(err)
+}
+
+func (c *Conn) Write(p []byte) (int, error) {
+	n, err := c.UnixConn.Write(p)
+	return n, withoutAddress(err)
+}
+
+// PeerIsRoot reports whether the other process is root's.
+func (c *Conn) PeerIsRoot() bool { return c.peer.Uid == 0 }
+
 // Dial connects to a store's daemon.
 func Dial(store string) (*Conn, error) {
-	var socket *net.UnixConn
-	err := viaDir(store, func(address *net.UnixAddr) (err error) {
-		socket, err = net.DialUnix("unix", nil, address)
-		return err
-	})
+	socket, err := connect(store)
 	switch {
 	case errors.Is(err, fs.ErrPermission):
 		return nil, fmt.Errorf("%s: %w: only the store's owner and root may do this", store, syscall.EACCES)
@@ -152,7 +188,7 @@ func (c *Conn) PeerIsDying() bool {
 func (c *Conn) Greet(file *os.File) error {
 	send := func(rights []byte) error {
 		_, _, err := c.WriteMsgUnix([]byte{version}, rights, nil)
-		return err
+		return withoutAddress(err)
 	}
 	if file == nil {
 		return send(nil)
