@@ -162,6 +162,7 @@ func (d *daemon) mount(config fusefs.Options, notice func(Notice)) (*fusefs.Serv
 	if os.Geteuid() != 0 && unix.Access(d.mountpoint, unix.W_OK) != nil {
 		return nil, fmt.Errorf("the mountpoint %s: %w: choose a directory that you may write to", d.mountpoint, fs.ErrPermission)
 	}
+	markMountpoint(d.mountpoint, d.store)
 	_, automounted := mounts.At(d.mountpoint)
 	hides := !automounted && hasFiles(d.mountpoint)
 	server, err := fusefs.Mount(d.volume, d.mountpoint, config)
