@@ -1,6 +1,7 @@
 package tarfile
 
 import (
+	"encoding/binary"
 	"bytes"
 	"fmt"
 	"math"
@@ -41,27 +42,38 @@ const (
 
 func (b *block) field(s span) []byte { return b[s.start:s.end] }
 
-// checksums returns the sum of the bytes, and the signed sum that old tars wrote.
-func (b *block) checksums() (unsigned, signed int64) {
-	blanked := *b
-	copy(blanked.field(checksumField), "        ")
-	for _, c := range &blanked {
-		unsigned, signed = unsigned+int64(c), signed+int64(int8(c))
+// checksum is the sum of the bytes, with spaces in place of its own.
+func (b *block) checksum() int64 {
+	// Four bytes at a time, each into 16 bits of its own.
+	const evenBytes = 0x00ff00ff00ff00ff
+	var lanes uint64
+	for i := 0; i < BlockSize; i += 8 {
+		word := binary.LittleEndian.Uint64(b[i:])
+		lanes += word&evenBytes + word>>8&evenBytes
 	}
-	return unsigned, signed
+	sum := int64(lanes&0xffff + lanes>>16&0xffff + lanes>>32&0xffff + lanes>>48)
+	for _, c := range b.field(checksumField) {
+		sum += ' ' - int64(c)
+	}
+	return sum
 }
 
 func (b *block) intact() bool {
-	sum, err := parseNumber(b.field(checksumField))
-	unsigned, signed := b.checksums()
-	return err == nil && (sum == unsigned || sum == signed)
+	want, err := parseNumber(b.field(checksumField))
+	sum := b.checksum()
+	if err == nil && sum != want {
+		// Old tars took the bytes as signed.
+		for _, c := range b {
+			sum -= int64(c&0x80) << 1
+		}
+	}
+	return err == nil && sum == want
 }
 
 // seal sets a header's kind, and makes its checksum right.
 func (b *block) seal(kind byte) {
 	b[kindOffset] = kind
-	sum, _ := b.checksums()
-	b.putOctal(checksumField, sum)
+	b.putOctal(checksumField, b.checksum())
 }
 
 func (b *block) putOctal(s span, n int64) {

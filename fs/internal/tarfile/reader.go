@@ -179,7 +179,7 @@ func (r *Reader) readLongName(size int64) (string, error) {
 
 // decode has archive/tar read a header, and apply the records that it knows.
 func (r *Reader) decode(b block, all records) (*tar.Header, error) {
-	var encoded []byte
+	encoded := make([]byte, 0, BlockSize)
 	for _, key := range standardKeys {
 		if value := all[key]; value != "" {
 			encoded = appendRecord(encoded, key, value)

@@ -154,6 +154,15 @@ func TestAccessListsAsText(t *testing.T) {
 	}
 }
 
+func TestSignedChecksumsOfOldTars(t *testing.T) {
+	b := extendedHeader
+	copy(b.field(nameField), "\xff\xfe\x00")
+	b.putOctal(checksumField, b.checksum()-2*256)
+	if members, err := readAll(slices.Concat(b[:], endMarker), false); !errors.Is(err, io.EOF) || len(members) != 1 {
+		t.Errorf("%d members, %v", len(members), err)
+	}
+}
+
 func TestRecordLengthCountsItself(t *testing.T) {
 	for size := range 1100 {
 		record := appendRecord(nil, "k", string(make([]byte, size)))
