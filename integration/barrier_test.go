@@ -44,6 +44,11 @@ func TestKernelHandsOverOpenFiles(t *testing.T) {
 	v.expectScattered("exported")
 	exit()
 
+	exit = v.startWriter("open", "imported")
+	v.sh("rdcfs import other mnt/imported /; rdcfs export other imported | tar -x")
+	v.expectScattered("imported")
+	exit()
+
 	exit = v.startWriter("open", "synced")
 	v.rdcfs("sync", "mnt").expect(t, 0)
 	v.kill()
@@ -115,6 +120,7 @@ func TestKernelKeepsAnotherMountAndUmountSyncs(t *testing.T) {
 	for way, script := range map[string]string{
 		"the bind mount": "mount --bind mnt bound; ./umount.fuse.rdcfs bound",
 		"the original":   "mount --bind mnt bound; rdcfs umount mnt",
+		"lazily":         "mount --bind mnt bound; ./umount.fuse.rdcfs -l bound",
 		"a namespace":    "unshare -m ./umount.fuse.rdcfs mnt",
 	} {
 		t.Run(way, func(t *testing.T) {

@@ -203,7 +203,8 @@ func (l *loop) listen(b buffer) (int, turn, error) {
 
 func (l *loop) stop(err error) {
 	l.end.Do(func() {
-		if !errors.Is(err, unix.ENODEV) {
+		// The second comes in place of a request that the mount's end has overtaken.
+		if !errors.Is(err, unix.ENODEV) && !errors.Is(err, unix.ECONNABORTED) {
 			l.err = fmt.Errorf("reading from /dev/fuse: %w", err)
 		}
 		close(l.ended)
