@@ -36,6 +36,9 @@ type daemon struct {
 }
 
 func (d *daemon) listen() (err error) {
+	if !d.visit.MayWrite() {
+		return nil // the mount is read-only
+	}
 	d.listener, err = control.Listen(d.visit.Path)
 	if err != nil && d.volume.ReadOnly() {
 		return nil // commands can open such a store themselves

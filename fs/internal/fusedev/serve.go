@@ -42,7 +42,7 @@ func dataSize(request []byte) uint32 {
 	return binary.NativeEndian.Uint32(request[requestHeaderSize+16:])
 }
 
-// AliasBit, set in a node's id, makes a second id for the same file. Requests
+// AliasBit turns a node's id into a second id for the same file. Requests
 // name the root so, or go-fuse would keep the name .go-fuse-epoll-hack there for itself.
 const AliasBit = 1 << 63
 

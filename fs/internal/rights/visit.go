@@ -65,7 +65,7 @@ func (v *Visit) enter(p Purpose) error {
 			return err
 		}
 		v.acting = true
-	} else if v.owner != 0 && p.Write {
+	} else if p.Write && !v.MayWrite() {
 		return fmt.Errorf("%w: %w: run this as user %d", fs.ErrPermission, ErrOwnersRights, v.owner)
 	}
 	// Root must get the very directory that it looked at, and the owner may have no way to it.
@@ -89,6 +89,9 @@ func onlyRootMoves(path string) bool {
 	var st unix.Stat_t
 	return unix.Lstat(path, &st) == nil && st.Uid == 0 && (st.Mode&0o022 == 0 || st.Mode&unix.S_ISVTX != 0)
 }
+
+// MayWrite reports whether the process has no more rights in the store than its owner.
+func (v *Visit) MayWrite() bool { return v.acting || v.owner == 0 }
 
 // Leave gives the process its own rights back. The store must be closed.
 func (v *Visit) Leave() (err error) {
