@@ -79,7 +79,7 @@ func TestKernelHandsOverBeforeASeek(t *testing.T) {
 		}
 		for i := int64(scatteredPages - 1); i >= 0; i-- {
 			if found, err := file.Seek(i*scatterStride, unix.SEEK_DATA); found != i*scatterStride {
-				return fmt.Errorf("page %d is called a hole: %d, %v", i, found, err)
+				return fmt.Errorf("page %d is called a hole: %d, %w", i, found, err)
 			}
 		}
 		return nil

@@ -84,8 +84,8 @@ func kernelPackage(t *testing.T) string {
 // guestImage is a script that packs the guest's only filesystem. Its operands
 // are the packages of the kernel and of BusyBox.
 const guestImage = `
-dpkg-deb --fsys-tarfile "$1" | tar -x --wildcards './boot/vmlinuz*' '*/fuse.ko*'
-mv boot/vmlinuz* vmlinuz; mv "$(find . -name 'fuse.ko*')" root/
+dpkg-deb -x "$1" kernel
+mv kernel/boot/vmlinuz* vmlinuz; find kernel -name 'fuse.ko*' -exec mv {} root/ ';'
 dpkg-deb --fsys-tarfile "$2" | tar -xO --wildcards '*bin/busybox' > root/bin/busybox
 chmod +x root/bin/busybox root/init
 for tool in bash fusermount3 tar; do
@@ -103,8 +103,9 @@ export PATH=/bin CI=true
 mkdir -p /proc /sys /dev /tmp /etc
 mount -t proc none /proc; mount -t sysfs none /sys; mount -t devtmpfs none /dev; mount -t tmpfs -o size=80%% none /tmp
 ln -s /proc/self/mounts /etc/mtab; echo nobody:x:65534:65534::/:/bin/sh > /etc/passwd
-[ -f /fuse.ko ] || unxz /fuse.ko.xz
-insmod /fuse.ko; chmod 666 /dev/fuse
+[ -f /fuse.ko.xz ] && unxz /fuse.ko.xz
+[ -f /fuse.ko ] && insmod /fuse.ko
+chmod 666 /dev/fuse
 echo "Linux $(uname -r)"
 tests='/bin/tests -program /bin/rdcfs -tree-tar /src.tar -test.v -test.parallel 1 -test.timeout 0'
 $tests -test.run %q; first=$?
@@ -117,7 +118,7 @@ poweroff -f
 func TestOlderKernel(t *testing.T) {
 	long(t)
 	t.Parallel()
-	needTools(t, "qemu-system-x86_64", "apt-get", "dpkg-deb", "cpio", "fusermount3", "xz")
+	needTools(t, "qemu-system-x86_64", "apt-get", "dpkg-deb", "cpio", "fusermount3")
 	if runtime.GOARCH != "amd64" {
 		t.Skip("the guest runs this machine's programs, and is amd64")
 	}
