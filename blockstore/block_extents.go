@@ -19,7 +19,9 @@ type Extent struct {
 // extentBuffers are small enough to stay in a core's own cache.
 type extentBuffers struct {
 	records [8 * segment.MaxRecord]byte
+	opened  segment.Buffer
 	plain   [codec.BlockSize]byte
+	located [64]Extent
 }
 
 var extentBufferPool = sync.Pool{New: func() any { return new(extentBuffers) }}
@@ -30,31 +32,68 @@ var extentBufferPool = sync.Pool{New: func() any { return new(extentBuffers) }}
 func (v *View) ReadExtents(extents []Extent) (int, error) {
 	buffers := extentBufferPool.Get().(*extentBuffers)
 	defer extentBufferPool.Put(buffers)
-	var fetched []byte
+	var fetched run
+	// ahead is the extents to come, with their blocks' true places once a hint has proved stale.
+	ahead, stale := extents, false
 	for i, e := range extents {
 		if e.Start < 0 || e.Start > codec.BlockSize-len(e.Data) {
 			return i, fmt.Errorf("a block has no %d bytes from byte %d on", len(e.Data), e.Start)
-		} else if e.Block.ID == 0 {
-			clear(e.Data)
-			continue
 		}
-		if len(fetched) == 0 {
-			fetched = v.store.fetchNeighbours(buffers.records[:], extents[i:])
+		if len(ahead) == 0 {
+			ahead, stale = extents[i:], false
 		}
 		var record segment.Record
-		if len(fetched) > 0 {
-			record, fetched = fetched[:e.Block.Size], fetched[e.Block.Size:]
+		for e.Block.ID != 0 {
+			if len(fetched.records) == 0 {
+				fetched = v.store.fetchNeighbours(buffers.records[:], ahead)
+			}
+			if record = fetched.take(ahead[0].Block, &buffers.opened); record != nil || stale || len(ahead) == 1 {
+				break
+			}
+			ahead, stale, fetched = v.locate(buffers.located[:0], ahead), true, run{}
 		}
-		if err := v.fill(e, record, &buffers.plain); err != nil {
+		if ahead = ahead[1:]; e.Block.ID == 0 {
+			clear(e.Data)
+		} else if err := v.fill(e, record, &buffers.plain); err != nil {
 			return i, err
 		}
 	}
 	return len(extents), nil
 }
 
-// fetchNeighbours reads the first records as far as their hints put them end to
-// end. It returns them unverified, or nothing.
-func (s *Store) fetchNeighbours(buffer []byte, extents []Extent) []byte {
+// locate appends extents to dst, as far as it has room, with the places that the
+// index gives. Blocks that compaction has moved are then still fetched together.
+func (v *View) locate(dst, extents []Extent) []Extent {
+	for _, e := range extents[:min(len(extents), cap(dst))] {
+		var ref Ref
+		if r, exists, _ := readBlockRecord(v.index, e.Block.ID); exists { // an error shows when it is decoded
+			ref = r.ref(e.Block.ID)
+		}
+		dst = append(dst, Extent{Block: ref})
+	}
+	return dst
+}
+
+// run is stored records that lie end to end, unchecked.
+type run struct {
+	records []byte
+	guard   segment.Guard
+}
+
+// take returns the first record if it is that of ref and intact, or else nil.
+func (r *run) take(ref Ref, scratch *segment.Buffer) segment.Record {
+	if len(r.records) == 0 {
+		return nil
+	}
+	record := r.guard.Open(r.records[:ref.Size], scratch)
+	if r.records = r.records[ref.Size:]; record == nil || record.ID() != uint64(ref.ID) {
+		return nil
+	}
+	return record
+}
+
+// fetchNeighbours reads the first records as far as their hints put them end to end.
+func (s *Store) fetchNeighbours(buffer []byte, extents []Extent) run {
 	first, _ := extents[0].Block.hintedPlace()
 	size := 0
 	for _, e := range extents {
@@ -65,18 +104,22 @@ func (s *Store) fetchNeighbours(buffer []byte, extents []Extent) []byte {
 		}
 		size += e.Block.Size
 	}
-	if size == 0 || s.segments.Read(buffer[:size], first) != nil {
-		return nil
+	if size == 0 {
+		return run{}
 	}
-	return buffer[:size]
+	guard, err := s.segments.Read(buffer[:size], first)
+	if err != nil {
+		return run{}
+	}
+	return run{records: buffer[:size], guard: guard}
 }
 
-func (v *View) fill(e Extent, hinted segment.Record, scratch *[codec.BlockSize]byte) error {
+func (v *View) fill(e Extent, record segment.Record, scratch *[codec.BlockSize]byte) error {
 	dst, whole := scratch[:], len(e.Data) == codec.BlockSize
 	if whole {
 		dst = e.Data
 	}
-	n, err := v.decode(dst, e.Block.ID, hinted, e.Start+len(e.Data))
+	n, err := v.decode(dst, e.Block.ID, record, e.Start+len(e.Data))
 	if !whole {
 		n = copy(e.Data, dst[min(e.Start, n):n])
 	}

@@ -93,7 +93,7 @@ func TestExtentsAreRightWhateverTheHintsSay(t *testing.T) {
 }
 
 func TestExtentsStopAtTheDamagedBlock(t *testing.T) {
-	s, random := mustOpen(t, t.TempDir(), Options{}), rand.New(rand.NewPCG(1, 2))
+	s, random := withoutParity(t), rand.New(rand.NewPCG(1, 2))
 	refs := storeInOrder(t, s, 10)
 	// The block's last byte is damaged, which decoding its start never reaches.
 	next, _ := refs[6].hintedPlace()

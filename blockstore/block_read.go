@@ -4,6 +4,8 @@ import (
 	"errors"
 	"io/fs"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 	"github.com/rdcfs/rdcfs/codec"
 )
@@ -31,29 +33,30 @@ func (v *View) blockRecord(id BlockID) (blockRecord, error) {
 	return r, err
 }
 
-// ReadBlock checks a block, decodes it into dst and returns its length. dst
-// needs room for codec.BlockSize bytes, and all of it may be overwritten.
+// ReadBlock checks a block, heals it if need be and it can, decodes it into dst
+// and returns its length. dst needs room for codec.BlockSize bytes, and all of it may be overwritten.
 //
 // If the block lost its last reference after the view was taken, the error may
 // be fs.ErrNotExist.
 func (v *View) ReadBlock(dst []byte, ref Ref) (int, error) {
-	buffer := recordBuffers.Get().(*[segment.MaxRecord]byte)
-	defer recordBuffers.Put(buffer)
-	return v.decode(dst, ref.ID, v.store.fetchNeighbours(buffer[:], []Extent{{Block: ref}}), codec.BlockSize)
+	stored, scratch := newRecordBuffer(), newRecordBuffer()
+	defer recordBuffers.Put(stored)
+	defer recordBuffers.Put(scratch)
+	fetched := v.store.fetchNeighbours(stored[:], []Extent{{Block: ref}})
+	return v.decode(dst, ref.ID, fetched.take(ref, scratch), codec.BlockSize)
 }
 
 // decode decodes at least the first want bytes of a block, or all that it has.
-// It looks the block up unless hinted is its intact record.
-func (v *View) decode(dst []byte, id BlockID, hinted segment.Record, want int) (int, error) {
-	record := hinted
-	if record == nil || record.Verify(v.store.seed, uint64(id)) != nil {
+// Unless it is given the block's record, it looks the block up.
+func (v *View) decode(dst []byte, id BlockID, record segment.Record, want int) (int, error) {
+	if record == nil {
 		r, err := v.blockRecord(id)
 		if err != nil {
 			return 0, err
 		}
-		buffer := recordBuffers.Get().(*[segment.MaxRecord]byte)
+		buffer := newRecordBuffer()
 		defer recordBuffers.Put(buffer)
-		if record, err = v.store.readRecord(buffer, id, &r); err != nil {
+		if record, err = v.store.readRecord(buffer, id, &r, rewrite); err != nil {
 			return 0, err
 		}
 	}
@@ -62,17 +65,39 @@ func (v *View) decode(dst []byte, id BlockID, hinted segment.Record, want int) (
 	return n, err
 }
 
-// readRecord reads and verifies a block's record. It follows a block that
+// readRecord is fetchRecord, and heals what it can.
+func (s *Store) readRecord(buffer *segment.Buffer, id BlockID, r *blockRecord, how mending) (segment.Record, error) {
+	record, err := s.fetchRecord(buffer, id, r)
+	if !errors.Is(err, ErrDamaged) {
+		return record, s.named(err)
+	}
+	if record = s.mender.recordOf(buffer, id, r, how); record != nil {
+		return record, nil
+	}
+	// Compaction may have taken the segment from under the mender.
+	if record, err = s.fetchRecord(buffer, id, r); errors.Is(err, ErrDamaged) {
+		s.tally.checksumErrors.Add(1)
+	}
+	return record, s.named(err)
+}
+
+// fetchRecord reads and verifies a block's record. It follows a block that
 // compaction has moved since r was looked up.
-func (s *Store) readRecord(buffer *[segment.MaxRecord]byte, id BlockID, r *blockRecord) (segment.Record, error) {
+func (s *Store) fetchRecord(buffer *segment.Buffer, id BlockID, r *blockRecord) (segment.Record, error) {
+	stored := buffer
+	if s.secrets.Keys != nil {
+		stored = newRecordBuffer()
+		defer recordBuffers.Put(stored)
+	}
 	for {
-		record := segment.Record(buffer[:r.size])
-		damage := s.segments.Read(record, r.place)
+		guard, damage := s.segments.Read(stored[:r.size], r.place)
 		if damage == nil {
-			damage = record.Verify(s.seed, uint64(id))
-		}
-		if !errors.Is(damage, ErrDamaged) {
-			return record, damage
+			if record := guard.Open(stored[:r.size], buffer); record != nil && record.ID() == uint64(id) {
+				return record, nil
+			}
+			damage = disk.Damagef("block %d fails its checksum", id)
+		} else if !errors.Is(damage, ErrDamaged) {
+			return nil, damage
 		}
 		view := s.index.View()
 		current, exists, err := readBlockRecord(&view, id)
@@ -83,9 +108,20 @@ func (s *Store) readRecord(buffer *[segment.MaxRecord]byte, id BlockID, r *block
 		case !exists:
 			return nil, fs.ErrNotExist
 		case current.place == r.place:
-			s.tally.checksumErrors.Add(1)
+			// A good copy of the file may be put in its place.
+			s.segments.Confirm(r.place.Segment)
 			return nil, damage
 		}
 		*r = current
 	}
+}
+
+var errUnlisted = disk.Damagef("a block lies in a segment that the index does not list")
+
+func (s *Store) saltOf(id segment.ID) (crypt.Salt, error) {
+	info, err := s.segmentInfo(id)
+	if err == nil && info.usage == (usage{}) {
+		err = errUnlisted
+	}
+	return info.salt, err
 }

@@ -42,7 +42,9 @@ func (ref Ref) hintedPlace() (place segment.Place, ok bool) {
 	return place, ref.ID != 0 && ref.Hint != 0 && ref.Size > segment.HeaderSize && ref.Size <= segment.MaxRecord
 }
 
-var recordBuffers = sync.Pool{New: func() any { return new([segment.MaxRecord]byte) }}
+var recordBuffers = sync.Pool{New: func() any { return new(segment.Buffer) }}
+
+func newRecordBuffer() *segment.Buffer { return recordBuffers.Get().(*segment.Buffer) }
 
 // Prepared is a block that is ready for Tx.PutBlock.
 type Prepared struct {
@@ -50,7 +52,8 @@ type Prepared struct {
 	setting codec.Codec
 	hash    contentHash
 	twin    BlockID // a stored block with the same content, or 0
-	buffer  *[segment.MaxRecord]byte
+	hint    string
+	buffer  *segment.Buffer
 	record  segment.Record // nil while the twin's intact copy serves
 }
 
@@ -63,13 +66,13 @@ func (s *Store) Prepare(p *Prepared, plain []byte, setting codec.Codec) error {
 	if len(plain) == 0 || len(plain) > codec.BlockSize || !setting.Valid() {
 		return fmt.Errorf("cannot store a block of %d bytes with codec %v", len(plain), setting)
 	}
-	s.awaitCompaction()
+	s.collector.pace(len(plain))
 	*p = Prepared{plain: plain, setting: setting, hash: blake3.Sum256(plain)}
-	p.buffer = recordBuffers.Get().(*[segment.MaxRecord]byte)
+	p.hint, p.buffer = s.hintKey(setting, &p.hash), newRecordBuffer()
 	view := s.index.View()
 	defer s.release(&view)
 	var twin uint64
-	if readNumbers(&view, hintKey(setting, &p.hash), &twin) != nil || twin == 0 {
+	if readNumbers(&view, p.hint, &twin) != nil || twin == 0 {
 		return p.encode()
 	}
 	r, exists, err := readBlockRecord(&view, BlockID(twin))
@@ -79,9 +82,10 @@ func (s *Store) Prepare(p *Prepared, plain []byte, setting codec.Codec) error {
 	if !exists || !p.matches(&r) {
 		return p.encode()
 	}
-	// Nothing may come to depend on a copy that has rotted unnoticed.
+	// Nothing may come to depend on a copy that has rotted or vanished unnoticed.
 	p.twin = BlockID(twin)
-	if _, err := s.readRecord(p.buffer, p.twin, &r); err != nil {
+	s.segments.Confirm(r.place.Segment)
+	if _, err := s.fetchRecord(p.buffer, p.twin, &r); err != nil {
 		return p.encode()
 	}
 	return nil
@@ -105,9 +109,8 @@ func (p *Prepared) Discard() {
 // PutBlock takes one reference to a block with p's content. If an equal block
 // was damaged, this heals it for all that share it.
 func (tx *Tx) PutBlock(p *Prepared) (Ref, error) {
-	hint := hintKey(p.setting, &p.hash)
 	id := p.twin
-	if value, changed := tx.index.GetRecent(hint); changed && value != nil {
+	if value, changed := tx.index.GetRecent(p.hint); changed && value != nil {
 		if err := parseNumbers(value, (*uint64)(&id)); err != nil {
 			return Ref{}, err
 		}
@@ -119,7 +122,9 @@ func (tx *Tx) PutBlock(p *Prepared) (Ref, error) {
 		}
 		if exists && p.matches(&r) {
 			if id == p.twin && p.record != nil {
-				tx.move(id, &r, p.record)
+				if err := tx.move(id, &r, p.record); err != nil {
+					return Ref{}, err
+				}
 			}
 			tx.store.tally.shared.Add(1)
 			return r.ref(id), tx.addShares(id, 1)
@@ -134,27 +139,53 @@ func (tx *Tx) PutBlock(p *Prepared) (Ref, error) {
 	id = tx.counters.nextBlock
 	tx.counters.nextBlock++
 	r := blockRecord{plainSize: uint16(len(p.plain)), setting: p.setting, hash: p.hash}
-	tx.place(id, &r, p.record)
-	tx.index.Set(hint, encodeNumbers(uint64(id)))
-	tx.store.tally.written[p.record.Codec()].add(len(p.plain), len(p.record))
+	if err := tx.place(id, &r, p.record); err != nil {
+		return Ref{}, err
+	}
+	tx.index.Set(p.hint, encodeNumbers(uint64(id)))
+	tx.store.tally.written[p.record.Codec()].add(len(p.plain), int(r.size))
 	return r.ref(id), nil
 }
 
 // place appends a record to the newest segment and points r at it.
-func (tx *Tx) place(id BlockID, r *blockRecord, record segment.Record) {
-	r.place = tx.store.writer.End()
-	r.place.Offset += uint32(len(tx.records))
-	r.size, r.used = uint16(len(record)), record.Codec()
-	record.Stamp(tx.store.seed, uint64(id))
-	tx.records = append(tx.records, record...)
+func (tx *Tx) place(id BlockID, r *blockRecord, record segment.Record) error {
+	if len(tx.records) == 0 {
+		if err := tx.startRecords(); err != nil {
+			return err
+		}
+	}
+	offset := len(tx.records)
+	tx.records = tx.guard.Append(tx.records, record, uint64(id))
+	r.place = segment.Place{Segment: tx.end.Segment, Offset: tx.end.Offset + uint32(offset)}
+	r.size, r.used = uint16(len(tx.records)-offset), record.Codec()
 	tx.account(r.place.Segment, usage{written: uint64(r.size), live: uint64(r.size)})
 	tx.index.Set(blockKey(id), r.encode())
+	return nil
+}
+
+func (tx *Tx) startRecords() error {
+	s := tx.store
+	err := s.space.retryWithReserve(tx.reserveToKeep(), func() (err error) {
+		tx.end, tx.guard, err = s.writer.Ready()
+		return err
+	})
+	if err != nil {
+		return s.failOnSync(err)
+	}
+	if info := tx.segment(tx.end.Segment); info.written == 0 {
+		info.salt, info.wantsParity = tx.guard.Salt, !s.Settings().NoParity
+	}
+	return nil
 }
 
 // move gives an existing block a new copy, and leaves the old one as garbage.
-func (tx *Tx) move(id BlockID, r *blockRecord, record segment.Record) {
-	tx.account(r.place.Segment, usage{live: uint64(r.size)}.negated())
-	tx.place(id, r, record)
+func (tx *Tx) move(id BlockID, r *blockRecord, record segment.Record) error {
+	old := *r
+	if err := tx.place(id, r, record); err != nil {
+		return err
+	}
+	tx.account(old.place.Segment, usage{live: uint64(old.size)}.negated())
+	return nil
 }
 
 // ShareBlock takes one more reference to a block. It fails as View.BlockInfo does.
@@ -188,7 +219,7 @@ func (tx *Tx) addShares(id BlockID, difference int64) error {
 	r, exists, err := readBlockRecord(tx.View.index, id)
 	if exists {
 		tx.index.Set(blockKey(id), nil)
-		tx.index.Set(hintKey(r.setting, &r.hash), nil)
+		tx.index.Set(tx.store.hintKey(r.setting, &r.hash), nil)
 		tx.account(r.place.Segment, usage{live: uint64(r.size)}.negated())
 	}
 	return err

@@ -4,57 +4,102 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"os"
 	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
 
-const (
-	moveBatchSize = 512 << 10
-	smallSegment  = segment.TargetSize / 16
-)
+const smallSegment = segment.TargetSize / 16
 
 // compaction says which segments are worth rewriting.
 type compaction struct {
 	minGarbagePercent uint64
 	maxSmallSegments  int
-	countCrashTails   bool // bytes that were written but never committed
+	thorough          bool // count what was written but never committed, and try damaged segments again
 	progress          func(done, total int64)
+	enough            func() bool
 }
 
 var (
 	// lazily keeps segments at least 60% full.
 	lazily     = compaction{minGarbagePercent: 40, maxSmallSegments: 32}
-	thoroughly = compaction{minGarbagePercent: 2, maxSmallSegments: 2, countCrashTails: true}
+	thoroughly = compaction{minGarbagePercent: 2, maxSmallSegments: 2, thorough: true}
 )
 
-// Past the first amount of new garbage, compaction starts at once. Past the
-// second, and more than a lazy compaction leaves, new blocks wait for it.
-const garbageThreshold, garbageLimit = 2 * segment.TargetSize, 6 * segment.TargetSize
+const (
+	// Past the first amount of new garbage, compaction starts at once. Past the
+	// second, and more than a lazy compaction leaves, writers take part in it.
+	garbageThreshold, garbageLimit = 2 * segment.TargetSize, 6 * segment.TargetSize
+	// They then wait for one step for each so many bytes, which is less than a step frees.
+	bytesPerStep = segment.TargetSize / 4
+)
 
-func (s *Store) noteGarbage(total usage) {
-	s.freed.Store(true)
-	leftover := s.leftover.Load()
-	if total.garbage() > leftover+garbageThreshold {
-		signal(s.maintainNow)
-	}
-	if total.garbage() > max(leftover, total.live*2/3)+garbageLimit {
-		s.wasteful.Store(true)
-	}
+// collector moves the live blocks out of wasteful segments and deletes those,
+// in steps of about one segment. Nobody waits for more than a step of another's.
+type collector struct {
+	store *Store
+
+	mu       sync.Mutex            // takes a step
+	stuck    map[segment.ID]uint64 // the live bytes that could not be moved
+	unlisted []segment.ID          // to be deleted after the next sync
+	planned  []segmentInfo         // for the writers' steps
+
+	steps    atomic.Uint64
+	freed    atomic.Bool   // there is new garbage
+	wasteful atomic.Bool   // writers must take part
+	debt     atomic.Int64  // what they have written since their last step
+	leftover atomic.Uint64 // the garbage that the last compaction left
 }
 
-func (s *Store) awaitCompaction() {
-	if s.wasteful.Load() {
-		s.warn("compaction failed", s.compact(context.Background(), lazily))
+func (c *collector) noteGarbage(total usage) {
+	c.freed.Store(true)
+	if total.garbage() > c.leftover.Load()+garbageThreshold {
+		signal(c.store.maintainNow)
 	}
+	c.judge(total)
 }
 
-func (s *Store) noteCompacted() {
+func (c *collector) judge(total usage) {
+	c.wasteful.Store(total.garbage() > max(c.leftover.Load(), total.live*2/3)+garbageLimit)
+}
+
+// pace keeps a writer of size bytes from outrunning compaction.
+func (c *collector) pace(size int) {
+	if !c.wasteful.Load() || c.debt.Add(int64(size)) < bytesPerStep {
+		return
+	}
+	before := c.steps.Load()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.debt.Store(0)
+	if c.steps.Load() != before {
+		return
+	}
+	var err error
+	if len(c.planned) == 0 {
+		c.planned, err = c.victims(lazily)
+	}
+	if err == nil && len(c.planned) > 0 {
+		c.planned, err = c.step(c.planned)
+	}
+	if len(c.planned) == 0 || err != nil {
+		c.noteCompacted()
+	}
+	c.store.warn("compaction failed", err)
+}
+
+func (c *collector) noteCompacted() {
+	total := c.store.totalUsage()
+	c.leftover.Store(total.garbage())
+	c.judge(total)
+}
+
+func (s *Store) totalUsage() usage {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
-	s.leftover.Store(s.counters.total.garbage())
-	s.wasteful.Store(false)
+	return s.counters.total
 }
 
 func (s *Store) sealSegment() {
@@ -63,201 +108,161 @@ func (s *Store) sealSegment() {
 	s.writer.Seal()
 }
 
-func (s *Store) listSegments() ([]segmentUsage, error) {
-	view := s.index.View()
-	defer s.release(&view)
-	return readAllUsage(&view)
+// unsealed returns the lowest segment that may still grow.
+func (s *Store) unsealed() segment.ID {
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	return s.writer.Unsealed()
 }
 
-// victims returns the sealed segments to rewrite, the cheapest first.
-func (s *Store) victims(policy compaction) ([]segmentUsage, error) {
-	s.writeMu.Lock()
-	unsealed := s.writer.End().Segment
-	s.writeMu.Unlock()
-	all, err := s.listSegments()
-	if err != nil || s.repairing.Load() {
-		return nil, err
+// victims returns the sealed segments to rewrite, the cheapest first. It needs mu.
+func (c *collector) victims(policy compaction) ([]segmentInfo, error) {
+	s := c.store
+	if s.repairing.Load() {
+		return nil, nil
 	}
-	var victims, small []segmentUsage
-	for _, seg := range all {
-		if live, stuck := s.stuck[seg.id]; seg.id >= unsealed || stuck && live == seg.live {
-			continue
+	var small []segmentInfo
+	unsealed := s.unsealed()
+	victims, err := s.listSegments(0, func(seg segmentInfo) bool {
+		if live, stuck := c.stuck[seg.id]; seg.id >= unsealed || stuck && live == seg.live && !policy.thorough {
+			return false
 		}
 		size := seg.written
-		if policy.countCrashTails {
-			if info, err := os.Stat(s.segmentDir().Join(seg.id.String())); err == nil {
-				size = max(size, uint64(info.Size()))
-			}
+		if policy.thorough {
+			onDisk, _, _ := s.segmentDir().Size(seg.id.String()) // without it, the index's word does
+			size = uint64(max(int64(size), onDisk-int64(segment.Start(seg.salt))))
 		}
-		if (size-seg.live)*100 > size*policy.minGarbagePercent {
-			victims = append(victims, seg)
-		} else if size < smallSegment {
+		wasteful := (size-seg.live)*100 > size*policy.minGarbagePercent
+		if !wasteful && size < smallSegment {
 			small = append(small, seg)
 		}
-	}
+		return wasteful
+	})
 	if len(small) > policy.maxSmallSegments {
 		victims = append(victims, small...)
 	}
-	slices.SortStableFunc(victims, func(a, b segmentUsage) int { return cmp.Compare(a.live, b.live) })
-	return victims, nil
+	slices.SortStableFunc(victims, func(a, b segmentInfo) int { return cmp.Compare(a.live, b.live) })
+	return victims, err
 }
 
-// compact moves the live blocks out of wasteful segments and deletes those.
-func (s *Store) compact(ctx context.Context, policy compaction) error {
-	s.collectMu.Lock()
-	defer s.collectMu.Unlock()
-	defer s.space.fillReserve()
-	defer s.noteCompacted()
-	victims, err := s.victims(policy)
-	if err := errors.Join(err, s.removeUnlisted()); err != nil {
-		return err
+// compactLazily does nothing unless there is new garbage.
+func (c *collector) compactLazily(ctx context.Context) error {
+	if !c.freed.Swap(false) {
+		return nil
 	}
-	var done, total int64
-	for _, victim := range victims {
-		total += int64(victim.written)
+	err := c.compact(ctx, lazily)
+	if err != nil {
+		c.freed.Store(true)
 	}
-	for len(victims) > 0 {
-		if err := ctx.Err(); err != nil {
+	return err
+}
+
+func (c *collector) compact(ctx context.Context, policy compaction) error {
+	defer c.store.space.fillReserve()
+	defer c.noteCompacted()
+	c.mu.Lock()
+	victims, err := c.victims(policy)
+	err = errors.Join(err, c.removeUnlisted())
+	c.mu.Unlock()
+	total := sizeOf(victims)
+	for len(victims) > 0 && err == nil {
+		if err := ctx.Err(); err != nil || policy.enough != nil && policy.enough() {
 			return err
 		}
-		// Space comes back in steps, since a full disk has room for only one.
-		var emptied []segment.ID
-		for moved := uint64(0); len(victims) > 0 && len(emptied) < 1024; victims = victims[1:] {
-			victim := victims[0]
-			if len(emptied) > 0 && (moved+victim.live > segment.TargetSize/2 || moved == 0 && victim.live > 0) {
-				break
-			}
-			if err := s.evacuate(victim.id); err != nil {
-				return err
-			}
-			emptied, moved, done = append(emptied, victim.id), moved+victim.live, done+int64(victim.written)
-		}
-		if err := s.dropSegments(emptied); err != nil {
-			return err
-		}
+		c.mu.Lock()
+		victims, err = c.step(victims)
+		c.mu.Unlock()
 		if policy.progress != nil {
-			policy.progress(done, total)
+			policy.progress(total-sizeOf(victims), total)
 		}
 	}
-	return nil
+	return err
 }
 
-// dropSegments deletes those of the segments that are empty, once the moves
-// and releases that emptied them are durable.
-func (s *Store) dropSegments(ids []segment.ID) error {
+func sizeOf(segments []segmentInfo) (size int64) {
+	for _, seg := range segments {
+		size += int64(seg.written)
+	}
+	return size
+}
+
+// step empties and deletes the first victims, and returns the rest. A full disk
+// has room for only one step, and gets it back before the next. It needs mu.
+func (c *collector) step(victims []segmentInfo) (rest []segmentInfo, err error) {
+	defer c.steps.Add(1)
+	var emptied []segment.ID
+	for moved := uint64(0); len(victims) > 0 && len(emptied) < 256; victims = victims[1:] {
+		victim := victims[0]
+		if len(emptied) > 0 && (moved+victim.live > segment.TargetSize/2 || moved == 0 && victim.live > 0) {
+			break
+		}
+		if err := c.store.evacuate(victim.id); err != nil {
+			return nil, err
+		}
+		emptied, moved = append(emptied, victim.id), moved+victim.live
+	}
+	err = c.drop(emptied)
+	c.judge(c.store.totalUsage())
+	return victims, err
+}
+
+// rescue moves what is intact out of a segment that is damaged beyond healing,
+// to one that parity protects.
+func (c *collector) rescue(damaged *inspection) error {
+	if damaged.missing {
+		return nil
+	}
+	if damaged.id >= c.store.unsealed() {
+		c.store.sealSegment()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, err := c.step([]segmentInfo{damaged.segmentInfo})
+	return err
+}
+
+// drop deletes those of the segments that are empty, once the moves and releases
+// that emptied them are durable.
+func (c *collector) drop(ids []segment.ID) error {
 	var empty []segment.ID
-	err := s.Update(func(tx *Tx) error {
+	err := c.store.Update(func(tx *Tx) error {
 		for _, id := range ids {
-			u, err := readUsage(tx.View.index, id)
+			info, err := readSegmentInfo(tx.View.index, id)
 			if err != nil {
 				return err
 			}
-			if u.live > 0 {
-				s.stuck[id] = u.live // its damaged blocks stay where they are
+			if c.stuck == nil {
+				c.stuck = map[segment.ID]uint64{}
+			}
+			// Its damaged blocks stay where they are.
+			if c.stuck[id] = info.live; info.live > 0 {
 				continue
 			}
-			delete(s.stuck, id)
-			tx.account(id, u.negated())
-			empty = append(empty, id)
+			if delete(c.stuck, id); info.written > 0 {
+				tx.account(id, info.negated())
+				empty = append(empty, id)
+			}
 		}
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	s.unlisted = append(s.unlisted, empty...)
-	return s.removeUnlisted()
+	c.unlisted = append(c.unlisted, empty...)
+	return c.removeUnlisted()
 }
 
-func (s *Store) removeUnlisted() error {
-	if len(s.unlisted) == 0 {
+func (c *collector) removeUnlisted() error {
+	if len(c.unlisted) == 0 {
 		return nil
 	}
-	if err := s.Sync(); err != nil {
+	if err := c.store.Sync(); err != nil {
 		return err
 	}
-	for ; len(s.unlisted) > 0; s.unlisted = s.unlisted[1:] {
-		if err := s.segments.Remove(s.unlisted[0]); err != nil {
+	for ; len(c.unlisted) > 0; c.unlisted = c.unlisted[1:] {
+		if err := c.store.segments.Remove(c.unlisted[0]); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-type foundRecord struct {
-	place  segment.Place
-	record segment.Record
-}
-
-// evacuate moves a segment's intact, live blocks to the newest segment.
-func (s *Store) evacuate(id segment.ID) error {
-	view := s.index.View()
-	u, err := readUsage(&view, id)
-	s.release(&view)
-	if err != nil || u.live == 0 {
-		return err
-	}
-	found, err := s.scanSegment(id, u.written)
-	if errors.Is(err, ErrDamaged) {
-		found, err = s.searchIndexFor(id)
-	}
-	for err == nil && len(found) > 0 {
-		err = s.Update(func(tx *Tx) error {
-			for n := 0; n < 1024 && len(found) > 0 && len(tx.records) < moveBatchSize; n, found = n+1, found[1:] {
-				block := BlockID(found[0].record.ID())
-				r, exists, err := readBlockRecord(tx.View.index, block)
-				if err != nil {
-					return err
-				}
-				if exists && r.place == found[0].place {
-					tx.move(block, &r, found[0].record)
-				}
-			}
-			return nil
-		})
-	}
-	return err
-}
-
-// scanSegment returns all the records of an intact segment.
-func (s *Store) scanSegment(id segment.ID, size uint64) ([]foundRecord, error) {
-	if size > 16*segment.TargetSize {
-		return nil, errMalformed
-	}
-	data := make([]byte, size)
-	if err := s.segments.Read(data, segment.Place{Segment: id}); err != nil {
-		return nil, err
-	}
-	var found []foundRecord
-	for offset := 0; offset < len(data); {
-		record := segment.First(data[offset:])
-		if record == nil {
-			return nil, errMalformed
-		}
-		if err := record.Verify(s.seed, record.ID()); err != nil {
-			return nil, err
-		}
-		found = append(found, foundRecord{segment.Place{Segment: id, Offset: uint32(offset)}, record})
-		offset += len(record)
-	}
-	return found, nil
-}
-
-// searchIndexFor returns the intact records of a segment that cannot be read in sequence.
-func (s *Store) searchIndexFor(id segment.ID) ([]foundRecord, error) {
-	view := s.index.View()
-	defer s.release(&view)
-	var found []foundRecord
-	c := rangeFrom(&view, blockSpace, 0)
-	for c.Next() {
-		r, err := parseBlockRecord(c.Value())
-		if err != nil || r.place.Segment != id {
-			continue
-		}
-		record := make(segment.Record, r.size)
-		if s.segments.Read(record, r.place) == nil && record.Verify(s.seed, keyNumber(c.Key())) == nil {
-			found = append(found, foundRecord{r.place, record})
-		}
-	}
-	return found, c.Err()
 }

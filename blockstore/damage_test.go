@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -61,7 +60,8 @@ func TestAnyOneFileOfAClosedStoreMayBeHarmed(t *testing.T) {
 				}
 
 				s = mustOpen(t, dir, Options{})
-				if _, err := dump(t, s); strings.HasPrefix(name, "segments/") {
+				beyondParity := strings.HasSuffix(name, ".seg") && !strings.Contains(how, "flipped")
+				if _, err := dump(t, s); beyondParity {
 					if !errors.Is(err, ErrDamaged) {
 						t.Errorf("reading a damaged segment: %v", err)
 					}
@@ -89,7 +89,7 @@ func TestDamageAfterACrashIsNoTornTail(t *testing.T) {
 			dir := crashCopy(t, original)
 			harm(t, onlyFile(t, dir, "journal/*.log"))
 			for range 2 {
-				if _, err := Open(dir, Options{}); !errors.Is(err, ErrNeedsRepair) {
+				if _, err := open(dir, Options{}); !errors.Is(err, ErrNeedsRepair) {
 					t.Fatalf("opening a store that lost synced changes: %v", err)
 				}
 				must(t, mustOpen(t, dir, Options{Repair: true}).Close())
@@ -139,40 +139,59 @@ func TestUnclosedIndexStandsInForADamagedCheckpoint(t *testing.T) {
 	flipBit(t, onlyFile(t, dir, "journal/*.checkpoint"), middle)
 	s := mustOpen(t, dir, Options{})
 	m.expectIn(t, s)
+	check(t, s, true)
 	closeClean(t, s)
 	closeClean(t, original)
 }
 
-func TestIndexDamagedWhileOpenIsAnErrorUntilRebuilt(t *testing.T) {
-	s, m := agedStore(t)
-	must(t, s.Collect(context.Background(), nil))
-	path := pathOf(t, s)
-	must(t, s.Close())
-	s = mustOpen(t, path, Options{})
-	s.stop()
-	s.workers.Wait()
-	table := onlyFile(t, s.dir.Path, "index/*.sst")
-	data, err := os.ReadFile(table)
-	must(t, err)
-	flipBit(t, table, func(int64) int64 { return int64(bytes.Index(data, []byte("key000")) + 100) })
-	if found, err := dump(t, s); !errors.Is(err, ErrDamaged) {
-		t.Fatalf("a damaged index gave %d of %d keys, and %v", len(found), len(m), err)
+func TestWhoeverMeetsADamagedIndexWaitsForANewOne(t *testing.T) {
+	original, m := agedStore(t)
+	for i := range 3000 {
+		must(t, m.set(original, keyName(i), i%300))
 	}
-	if err := s.checkpoint(); !errors.Is(err, ErrDamaged) {
-		t.Fatalf("a checkpoint of a damaged index: %v", err)
+	must(t, original.Collect(context.Background(), nil))
+	closed := pathOf(t, original)
+	must(t, original.Close())
+	table := onlyFile(t, closed, "index/*.sst")[len(closed):]
+	for name, meet := range map[string]func(*Store, model) error{
+		"a scan":       func(*Store, model) error { return nil },
+		"a checkpoint": func(s *Store, _ model) error { return s.checkpoint() },
+		"gc":           func(s *Store, _ model) error { return s.Collect(context.Background(), nil) },
+		"transactions": func(s *Store, m model) (err error) {
+			for i := 0; i < 3000 && err == nil; i += 7 {
+				err = m.set(s, keyName(i), -1)
+			}
+			return errors.Join(err, s.flushIndex(0))
+		},
+	} {
+		for _, opts := range []Options{{}, {ReadOnly: true}} {
+			if opts.ReadOnly && name != "a scan" {
+				continue
+			}
+			dir, m := copyStore(t, closed), maps.Clone(m)
+			s := mustOpen(t, dir, opts)
+			for _, part := range []int64{4, 5, 6, 7} {
+				flipBit(t, dir+table, func(size int64) int64 { return size * part / 9 })
+			}
+			if err := meet(s, m); err != nil {
+				t.Fatalf("%s: %v", name, err)
+			}
+			m.expectIn(t, s)
+			if found, _ := check(t, s, !opts.ReadOnly); len(found) == 0 {
+				t.Errorf("%s: the damage went unreported", name)
+			}
+			closeClean(t, s)
+		}
 	}
-	must(t, s.maintain(context.Background()))
-	m.expectIn(t, s)
-	closeClean(t, s)
 }
 
 func TestCompactionLeavesDamagedBlocksWhereTheyAre(t *testing.T) {
-	s, m := mustOpen(t, t.TempDir(), Options{}), model{}
+	s, m := withoutParity(t), model{}
 	for i := range 100 {
 		must(t, m.set(s, keyName(i), i))
 	}
 	segment := onlyFile(t, s.dir.Path, "segments/*")
-	flipBit(t, segment, func(int64) int64 { return 13 })
+	flipBit(t, segment, func(int64) int64 { return 40 })
 	for _, key := range slices.Sorted(maps.Keys(m))[50:] {
 		must(t, m.set(s, key, -1))
 	}
@@ -198,7 +217,7 @@ func TestLosingTheWholeJournalAfterACrashIsNoticed(t *testing.T) {
 	must(t, s.Sync())
 	dir := crashCopy(t, s)
 	must(t, os.RemoveAll(filepath.Join(dir, "journal")))
-	if _, err := Open(dir, Options{}); !errors.Is(err, ErrNeedsRepair) {
+	if _, err := open(dir, Options{}); !errors.Is(err, ErrNeedsRepair) {
 		t.Fatalf("opening a store that is older than its blocks: %v", err)
 	}
 	must(t, mustOpen(t, dir, Options{Repair: true}).Close())

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"os"
 	"slices"
 	"sync/atomic"
 	"syscall"
@@ -16,6 +17,8 @@ import (
 // faultyRun is a short workload that goes on after errors. It returns each
 // state that it committed, and the first one that a crash may still leave.
 func faultyRun(t *testing.T, s *Store, syncFailed *atomic.Bool) (states []model, durable int) {
+	s.stop() // so that each operation has its place
+	s.workers.Wait()
 	m := model{}
 	states = []model{{}}
 	for step := range 24 {
@@ -24,6 +27,8 @@ func faultyRun(t *testing.T, s *Store, syncFailed *atomic.Bool) (states []model,
 		switch {
 		case step == 15:
 			err = s.Collect(context.Background(), nil)
+		case step%8 == 7:
+			err = s.Protect()
 		case step%4 == 3:
 			err = s.Sync()
 		default:
@@ -54,8 +59,10 @@ func TestEveryDiskOperationMayFail(t *testing.T) {
 				var ops atomic.Int64
 				var syncFailed atomic.Bool
 				dir := t.TempDir()
-				s, err := Open(dir, Options{Create: true, fault: func(op disk.Op, _ string) error {
-					if n := ops.Add(1); n != nth && (n < nth || !fault.lasting) {
+				s, err := open(dir, Options{Create: true, fault: func(op disk.Op, _ string) error {
+					if op == disk.OpRead {
+						return nil
+					} else if n := ops.Add(1); n != nth && (n < nth || !fault.lasting) {
 						return nil
 					}
 					syncFailed.CompareAndSwap(false, op == disk.OpSync)
@@ -84,6 +91,74 @@ func TestEveryDiskOperationMayFail(t *testing.T) {
 				}
 				if reached = ops.Load() >= nth; !reached && nth < 40 {
 					t.Fatalf("the workload has only %d disk operations", nth)
+				}
+			}
+		})
+	}
+}
+
+// busyDay reads, shares, overwrites and collects, and goes on after errors.
+func busyDay(t *testing.T, s *Store, m model) {
+	for step := range 12 {
+		switch step {
+		case 3, 9:
+			_, _ = dump(t, s) // it may fail, but not give wrong bytes
+		case 5:
+			_ = s.Collect(context.Background(), nil)
+		case 7:
+			_ = s.Protect()
+		default:
+			_ = m.set(s, keyName(step), step%7-1)
+		}
+	}
+}
+
+func TestEveryReadMayFail(t *testing.T) {
+	long(t)
+	original, before := mustOpen(t, t.TempDir(), Options{}), model{}
+	for i := range 20 {
+		must(t, before.set(original, keyName(i), i))
+		if must(t, original.Protect()); i == 10 {
+			must(t, original.Collect(context.Background(), nil))
+		}
+	}
+	crashed := crashCopy(t, original)
+	must(t, errors.Join(original.Close(), os.RemoveAll(crashed+"/index")))
+	// The head is not synced, so nothing need vouch for the newest entries.
+	must(t, os.Remove(crashed+"/journal/head"))
+	for name, fault := range map[string]struct {
+		errno syscall.Errno
+		reads int64
+	}{"one EIO": {syscall.EIO, 1}, "a bad moment": {syscall.EIO, 4}, "no descriptors": {syscall.EMFILE, 1}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			for nth, reached := int64(1), true; reached; nth += fault.reads {
+				var reads atomic.Int64
+				dir, m := copyStore(t, crashed), maps.Clone(before)
+				s, err := open(dir, Options{fault: func(op disk.Op, _ string) error {
+					if op == disk.OpRead {
+						if n := reads.Add(1); n >= nth && n < nth+fault.reads {
+							return fault.errno
+						}
+					}
+					return nil
+				}})
+				confirmed := true
+				if err == nil {
+					busyDay(t, s, m)
+					confirmed = s.Close() == nil
+				}
+				s = mustOpen(t, dir, Options{})
+				found, err := dump(t, s)
+				must(t, err)
+				for key, seed := range before {
+					if key >= keyName(12) && found[key] != seed || confirmed && !maps.Equal(found, m) {
+						t.Fatalf("read %d: the store holds %v, not %v", nth, found, m)
+					}
+				}
+				closeClean(t, s)
+				if reached = reads.Load() >= nth; !reached && nth < 100 {
+					t.Fatalf("the workload has only %d reads", nth)
 				}
 			}
 		})

@@ -3,6 +3,7 @@ package blockstore
 import (
 	"bytes"
 	"context"
+	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -10,8 +11,29 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/codec"
 )
+
+// password is that of every store that the tests make. They run without one, and then with.
+var password string
+
+func TestMain(m *testing.M) {
+	status := m.Run()
+	if status == 0 && flag.Lookup("test.fuzz").Value.String() == "" && flag.Lookup("test.fuzzworker").Value.String() != "true" {
+		fmt.Println("and again, encrypted")
+		password = "secret"
+		status = m.Run()
+	}
+	os.Exit(status)
+}
+
+var cheapKeys = crypt.Cost{MemoryKiB: 8, Passes: 1, Lanes: 1}
+
+func open(dir string, opts Options) (*Store, error) {
+	opts.Password, opts.keyCost = password, cheapKeys
+	return Open(dir, opts)
+}
 
 func must(t testing.TB, err error) {
 	t.Helper()
@@ -31,8 +53,15 @@ func long(t *testing.T) {
 func mustOpen(t testing.TB, dir string, opts Options) *Store {
 	t.Helper()
 	opts.Create = true
-	s, err := Open(dir, opts)
+	s, err := open(dir, opts)
 	must(t, err)
+	return s
+}
+
+// withoutParity returns a new store in which damage to a segment stays.
+func withoutParity(t testing.TB) *Store {
+	s := mustOpen(t, t.TempDir(), Options{})
+	must(t, s.Configure(func(settings *Settings) error { settings.NoParity = true; return nil }))
 	return s
 }
 
@@ -173,8 +202,10 @@ func closeClean(t testing.TB, s *Store) {
 // crashCopy returns a copy of a store as a killed process would leave it.
 func crashCopy(t testing.TB, s *Store) string {
 	t.Helper()
-	s.collectMu.Lock()
-	defer s.collectMu.Unlock()
+	s.protector.mu.Lock()
+	defer s.protector.mu.Unlock()
+	s.collector.mu.Lock()
+	defer s.collector.mu.Unlock()
 	s.checkpointMu.Lock()
 	defer s.checkpointMu.Unlock()
 	s.flushMu.Lock()
@@ -194,7 +225,9 @@ func copyStore(t testing.TB, from string) string {
 		}
 		must(t, err)
 		must(t, os.MkdirAll(filepath.Dir(filepath.Join(to, name)), 0o700))
-		must(t, os.WriteFile(filepath.Join(to, name), data, 0o600))
+		// badger's logs are large, and mostly holes.
+		must(t, os.WriteFile(filepath.Join(to, name), bytes.TrimRight(data, "\x00"), 0o600))
+		must(t, os.Truncate(filepath.Join(to, name), int64(len(data))))
 	}
 	return to
 }
@@ -202,7 +235,7 @@ func copyStore(t testing.TB, from string) string {
 // storeFiles lists all but the reserve, which holds nothing.
 func storeFiles(t testing.TB, dir string) (names []string) {
 	t.Helper()
-	for _, pattern := range []string{"format*", creatingName, repairingName, "*/*"} {
+	for _, pattern := range []string{"format*", ringName, ringCopyName, creatingName, repairingName, "*/*"} {
 		paths, err := filepath.Glob(filepath.Join(dir, pattern))
 		must(t, err)
 		for _, path := range paths {

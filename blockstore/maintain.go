@@ -8,8 +8,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/rdcfs/rdcfs/blockstore/internal/index"
-	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 )
 
 const (
@@ -20,12 +19,12 @@ const (
 	tidyPatience = 2 * time.Second
 )
 
-var errNoRoom = fmt.Errorf("no room for the index: %w", syscall.ENOSPC)
+var errNoRoom = fmt.Errorf("no room for housekeeping: %w", syscall.ENOSPC)
 
 func (s *Store) warn(what string, err error) {
 	if err != nil && !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded) &&
 		!errors.Is(err, errNoRoom) {
-		s.log.Warn(what, "error", err)
+		s.log.Warn(what, "error", s.named(err))
 	}
 }
 
@@ -38,10 +37,7 @@ func (s *Store) maintainInBackground(ctx context.Context) {
 		}
 		if err := s.maintain(ctx); err != nil {
 			s.warn("maintenance failed", err)
-			select {
-			case <-ctx.Done():
-			case <-time.After(retryDelay):
-			}
+			pause(ctx, retryDelay)
 		}
 	}
 }
@@ -51,19 +47,15 @@ func (s *Store) maintain(ctx context.Context) error {
 	if s.Writable() != nil {
 		return nil
 	}
-	if s.index.Status().Damaged {
-		s.log.Warn("rebuilding the damaged index from the journal")
-		if err := s.rebuildIndex(); err != nil {
-			return err
-		}
+	if err := s.healIndex(); err != nil {
+		return err
 	}
 	err := s.flushIndex(flushThreshold)
-	var compactErr error
-	if s.freed.Swap(false) {
-		if compactErr = s.compact(ctx, lazily); compactErr != nil {
-			s.freed.Store(true)
-		}
+	if err == nil && s.journal.NeedsCheckpoint() {
+		s.log.Warn("a file of the journal has been taken away; writing the journal anew")
+		err = s.checkpoint()
 	}
+	compactErr := s.collector.compactLazily(ctx)
 	if checkpoint, logs := s.journal.Sizes(); err == nil && ctx.Err() == nil && logs > max(checkpoint, checkpointThreshold) {
 		err = s.checkpoint()
 	}
@@ -75,8 +67,9 @@ func (s *Store) tidy() {
 	ctx, cancel := context.WithTimeout(context.Background(), tidyPatience)
 	defer cancel()
 	s.sealSegment()
-	s.freed.Store(true)
+	s.collector.freed.Store(true)
 	s.warn("maintenance failed", s.maintain(ctx))
+	s.warn("some data has no parity yet", cmp.Or(s.Protect(), s.Sync()))
 	s.warn("the index was not flushed", s.flushIndex(0))
 }
 
@@ -94,7 +87,7 @@ func (s *Store) flushIndex(threshold int) error {
 func (s *Store) flush(rotate bool) error {
 	for {
 		status := s.index.Status()
-		stuck := !s.space.roomToFlush(s.indexDir, status.ActiveBytes+status.FrozenBytes)
+		stuck := !s.space.roomToFlush(s.indexDir(), status.ActiveBytes+status.FrozenBytes)
 		if s.indexStuck.Store(stuck); stuck {
 			return errNoRoom
 		}
@@ -121,56 +114,24 @@ func (s *Store) checkpoint() error {
 	defer s.checkpointMu.Unlock()
 	s.flushMu.Lock()
 	err := s.flush(true)
-	view, seq := s.index.View(), s.index.Status().Applied
+	view, at := s.index.View(), s.index.Status().Applied
 	s.flushMu.Unlock()
 	defer s.release(&view)
 	if err != nil {
 		return err
 	}
 	defer s.measureMetadata()
-	return s.failOnSync(s.journal.WriteCheckpoint(seq, view.Flushed()))
-}
-
-// replaceIndex runs what builds a new database beside the old one, if there is room for both.
-func (s *Store) replaceIndex(replace func() error) error {
-	s.checkpointMu.Lock()
-	defer s.checkpointMu.Unlock()
-	s.flushMu.Lock()
-	defer s.flushMu.Unlock()
-	if !s.space.roomToRewrite() {
-		return errNoRoom
-	}
-	defer s.measureMetadata()
-	return replace()
-}
-
-// rebuildIndex replaces what badger holds by what the journal says.
-func (s *Store) rebuildIndex() error {
-	return s.replaceIndex(func() error {
-		s.syncMu.Lock()
-		err := s.sync(!s.index.Status().Frozen)
-		s.syncMu.Unlock()
-		if err != nil {
-			return err
-		}
-		seq := s.index.Status().FrozenSeq
-		return s.index.Rebuild(func(spare *index.Index) error {
-			if _, err := s.journal.ReadAll(s.replayInto(spare, seq, journal.Stop)); err != nil {
-				return err
-			}
-			spare.Freeze(seq)
-			return spare.Flush()
-		})
-	})
+	return s.failOnSync(s.journal.WriteCheckpoint(at, view.Flushed()))
 }
 
 func (s *Store) measureMetadata() {
 	checkpoint, _ := s.journal.Sizes()
-	s.space.indexSize.Store(s.indexDir.Usage())
+	s.space.indexSize.Store(s.indexDir().Usage())
 	s.space.checkpointSize.Store(checkpoint)
 }
 
 // Collect gives back all the space that it can: in segments, journal and index.
+// It gives parity to the segments that have none, if the settings ask for it.
 // It reports its progress in bytes of segments.
 func (s *Store) Collect(ctx context.Context, progress func(done, total int64)) error {
 	if err := s.Writable(); err != nil {
@@ -179,16 +140,24 @@ func (s *Store) Collect(ctx context.Context, progress func(done, total int64)) e
 	s.sealSegment()
 	policy := thoroughly
 	policy.progress = progress
-	if err := s.compact(ctx, policy); err != nil {
-		return err
+	if err := s.collector.compact(ctx, policy); err != nil {
+		return s.named(err)
+	}
+	if err := s.protector.coverAll(ctx, progress); disk.IsFull(err) {
+		s.log.Warn("the disk is too full to give all data parity")
+	} else if err != nil {
+		return s.named(err)
 	}
 	err := s.checkpoint()
+	if errors.Is(err, ErrDamaged) && s.healIndex() == nil {
+		err = s.checkpoint()
+	}
 	if err == nil {
-		err = s.replaceIndex(s.index.Compact)
+		err = s.compactIndex()
 	}
 	if errors.Is(err, errNoRoom) {
 		s.log.Warn("the disk is too full to shrink the index and the journal")
 		return nil
 	}
-	return err
+	return s.named(err)
 }

@@ -5,25 +5,30 @@ package blockstore
 //
 //	0x00 setting hash[:8]  ->  block id (a hint)
 //	0x01                   ->  counters
-//	0x02 segment           ->  usage
+//	0x02 segment           ->  segment info
 //	0x03 block id          ->  block record
 //	0x04 block id          ->  references beyond the first
+//	0x05                   ->  settings
 
 import (
 	"cmp"
 	"encoding/binary"
+	"slices"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/index"
+	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 	"github.com/rdcfs/rdcfs/codec"
 )
 
 const (
-	countersKey = "\x01"
-	usageSpace  = 0x02
-	blockSpace  = 0x03
-	sharesSpace = 0x04
+	countersKey  = "\x01"
+	segmentSpace = 0x02
+	blockSpace   = 0x03
+	sharesSpace  = 0x04
+	settingsKey  = "\x05"
 )
 
 func numberedKey(space byte, n uint64) string {
@@ -38,12 +43,19 @@ func keyNumber(key string) uint64 {
 	return binary.BigEndian.Uint64(n[:])
 }
 
-func usageKey(id segment.ID) string { return numberedKey(usageSpace, uint64(id)) }
-func blockKey(id BlockID) string    { return numberedKey(blockSpace, uint64(id)) }
-func sharesKey(id BlockID) string   { return numberedKey(sharesSpace, uint64(id)) }
+func segmentKey(id segment.ID) string { return numberedKey(segmentSpace, uint64(id)) }
+func blockKey(id BlockID) string      { return numberedKey(blockSpace, uint64(id)) }
+func sharesKey(id BlockID) string     { return numberedKey(sharesSpace, uint64(id)) }
 
-func hintKey(setting codec.Codec, hash *contentHash) string {
-	return index.HintPrefix + string(rune(setting)) + string(hash[:8])
+// hintKey is blinded in an encrypted store, since badger keeps it as it is.
+func (s *Store) hintKey(setting codec.Codec, hash *contentHash) string {
+	key := [2 + len(hash)]byte{index.HintPrefix[0], byte(setting)}
+	copy(key[2:], hash[:])
+	if s.secrets.Keys != nil {
+		blinded := s.secrets.Keys.Blind(slices.Clone(key[:]))
+		copy(key[1:], blinded[:])
+	}
+	return string(key[:10])
 }
 
 // rangeFrom walks the keys of a space from number first on.
@@ -63,17 +75,22 @@ var errMalformed = disk.Damagef("malformed record in the index")
 
 // parseNumbers leaves the numbers as they are if the record is absent.
 func parseNumbers(buf []byte, numbers ...*uint64) error {
+	_, err := parseNumbersAndRest(buf, numbers...)
+	return err
+}
+
+func parseNumbersAndRest(buf []byte, numbers ...*uint64) ([]byte, error) {
 	if buf == nil {
-		return nil
+		return nil, nil
 	}
 	for _, number := range numbers {
 		value, n := binary.Uvarint(buf)
 		if n <= 0 {
-			return errMalformed
+			return nil, errMalformed
 		}
 		*number, buf = value, buf[n:]
 	}
-	return nil
+	return buf, nil
 }
 
 func readNumbers(v *index.View, key string, numbers ...*uint64) error {
@@ -87,49 +104,110 @@ func readNumbers(v *index.View, key string, numbers ...*uint64) error {
 type counters struct {
 	nextBlock   BlockID
 	nextSegment segment.ID
-	total       usage // of all segments
+	total       usage  // of all segments
+	parity      uint64 // the size of their sidecars
 }
 
 func (c counters) encode() []byte {
-	return encodeNumbers(uint64(c.nextBlock), uint64(c.nextSegment), c.total.written, c.total.live)
+	return encodeNumbers(uint64(c.nextBlock), uint64(c.nextSegment), c.total.written, c.total.live, c.parity)
 }
 
 func readCounters(v *index.View) (counters, error) {
 	c := counters{nextBlock: 1}
-	err := readNumbers(v, countersKey, (*uint64)(&c.nextBlock), (*uint64)(&c.nextSegment), &c.total.written, &c.total.live)
+	buf, err := v.Get(countersKey)
+	if err == nil {
+		buf, err = parseNumbersAndRest(buf, (*uint64)(&c.nextBlock), (*uint64)(&c.nextSegment), &c.total.written, &c.total.live)
+	}
+	if len(buf) > 0 { // format 1 has no more
+		err = parseNumbers(buf, &c.parity)
+	}
 	return c, err
 }
 
-// usage counts a segment's bytes. As a difference, it wraps around below zero.
+// usage counts the bytes of a segment's records. As a difference, it wraps around below zero.
 type usage struct{ written, live uint64 }
 
 func (u usage) plus(d usage) usage { return usage{u.written + d.written, u.live + d.live} }
 func (u usage) negated() usage     { return usage{-u.written, -u.live} }
 func (u usage) garbage() uint64    { return u.written - u.live }
 
-func readUsage(v *index.View, id segment.ID) (u usage, err error) {
-	err = readNumbers(v, usageKey(id), &u.written, &u.live)
-	return u, err
-}
-
-type segmentUsage struct {
+// segmentInfo is stored as its usage, which is all that format 1 has, then the
+// length that is covered, the flags, and the salt's 16 bytes.
+type segmentInfo struct {
 	id segment.ID
 	usage
+	covered     int // by its sidecar
+	wantsParity bool
+	salt        crypt.Salt
 }
 
-func compareSegment(s segmentUsage, id segment.ID) int { return cmp.Compare(s.id, id) }
+const flagWantsParity = 1
 
-func readAllUsage(v *index.View) ([]segmentUsage, error) {
-	var all []segmentUsage
-	c := rangeFrom(v, usageSpace, 0)
-	for c.Next() {
-		s := segmentUsage{id: segment.ID(keyNumber(c.Key()))}
-		if err := parseNumbers(c.Value(), &s.written, &s.live); err != nil {
-			return nil, err
-		}
-		all = append(all, s)
+// length returns how much of the segment's file was committed.
+func (s segmentInfo) length() int { return segment.Start(s.salt) + int(s.written) }
+
+func (s segmentInfo) encode() []byte {
+	var flags uint64
+	if s.wantsParity {
+		flags |= flagWantsParity
 	}
-	return all, c.Err()
+	return append(encodeNumbers(s.written, s.live, uint64(s.covered), flags), s.salt[:]...)
+}
+
+func parseSegmentInfo(id segment.ID, buf []byte) (segmentInfo, error) {
+	s := segmentInfo{id: id}
+	buf, err := parseNumbersAndRest(buf, &s.written, &s.live)
+	if len(buf) == 0 {
+		return s, err
+	}
+	var covered, flags uint64
+	if buf, err = parseNumbersAndRest(buf, &covered, &flags); err != nil || len(buf) != len(s.salt) || covered > parity.MaxLength {
+		return s, errMalformed
+	}
+	s.covered, s.wantsParity, s.salt = int(covered), flags&flagWantsParity != 0, crypt.Salt(buf)
+	return s, nil
+}
+
+// readSegmentInfo returns no usage for a segment that is not listed.
+func readSegmentInfo(v *index.View, id segment.ID) (segmentInfo, error) {
+	buf, err := v.Get(segmentKey(id))
+	if err != nil {
+		return segmentInfo{}, err
+	}
+	return parseSegmentInfo(id, buf)
+}
+
+func compareSegment(s segmentInfo, id segment.ID) int { return cmp.Compare(s.id, id) }
+
+// eachSegment visits the listed segments from first on, in order.
+func eachSegment(v *index.View, first segment.ID, visit func(segmentInfo)) error {
+	c := rangeFrom(v, segmentSpace, uint64(first))
+	for c.Next() {
+		s, err := parseSegmentInfo(segment.ID(keyNumber(c.Key())), c.Value())
+		if err != nil {
+			return err
+		}
+		visit(s)
+	}
+	return c.Err()
+}
+
+// listSegments returns the listed segments from first on that are wanted.
+func (s *Store) listSegments(first segment.ID, wanted func(segmentInfo) bool) (all []segmentInfo, err error) {
+	view := s.index.View()
+	defer s.release(&view)
+	err = eachSegment(&view, first, func(info segmentInfo) {
+		if wanted == nil || wanted(info) {
+			all = append(all, info)
+		}
+	})
+	return all, err
+}
+
+func (s *Store) segmentInfo(id segment.ID) (segmentInfo, error) {
+	view := s.index.View()
+	defer s.release(&view)
+	return readSegmentInfo(&view, id)
 }
 
 type contentHash [32]byte

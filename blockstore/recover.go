@@ -1,13 +1,12 @@
 package blockstore
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
-	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 	"github.com/rdcfs/rdcfs/blockstore/internal/index"
 	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
@@ -16,197 +15,224 @@ import (
 // repairingName marks a store that has lost transactions and is not consistent yet.
 const repairingName = "repairing"
 
-// recover brings the index up to the end of the journal, and heals either from the other.
-func (s *Store) recover(repair bool) (err error) {
-	if s.journal, err = journal.Open(s.journalDir(), s.seed); err != nil {
+// recovery brings the index up to the end of the journal, and heals either from the other.
+type recovery struct {
+	*Store
+	repair bool // go on if transactions are lost
+
+	last           journal.Position
+	journalDamage  error // met on the way
+	indexRecovered bool  // from a crash, and not read yet
+}
+
+func (r *recovery) run() (err error) {
+	if r.journal, err = journal.Open(r.journalDir(), r.secrets.Seed, r.secrets.Keys); err != nil {
 		return err
 	}
-	if !s.readOnly {
-		if err := errors.Join(s.journal.SyncTail(), os.RemoveAll(s.indexDir.Path+index.SpareSuffix)); err != nil {
+	if !r.readOnly {
+		if err := errors.Join(r.journal.SyncTail(), os.RemoveAll(r.indexDir().Path+index.SpareSuffix)); err != nil {
 			return err
 		}
 	}
-	if _, err := os.Lstat(s.dir.Join(repairingName)); err == nil {
-		if !repair {
-			return fmt.Errorf("%w: an earlier repair did not finish", ErrNeedsRepair)
-		}
-		s.repairing.Store(true)
-		s.found = append(s.found, Finding{Problem: "an earlier repair did not finish", Repaired: !s.readOnly})
+	if _, unfinished, err := r.dir.Size(repairingName); err != nil {
+		return err
+	} else if unfinished && !r.repair {
+		return fmt.Errorf("%w: an earlier repair did not finish", ErrNeedsRepair)
+	} else if unfinished {
+		r.repairing.Store(true)
+		r.found.add(Finding{Problem: "an earlier repair did not finish", Repaired: !r.readOnly})
 	}
-	onDamage := func(damage error) error {
-		if !repair {
-			return fmt.Errorf("%w: %w, and the index cannot make up for it", ErrNeedsRepair, damage)
-		}
-		s.found = append(s.found, Finding{
-			Problem: damage.Error() + "; the changes recorded there are lost", Repaired: !s.readOnly,
-		})
-		if s.repairing.Swap(true) || s.readOnly {
-			return nil
-		}
-		return s.dir.WriteFile(repairingName, nil)
-	}
-	journalDamage, err := s.loadIndex(onDamage)
-	if err != nil {
+	if err := r.replay(); err != nil {
 		return err
 	}
-	view := s.index.View()
-	s.counters, err = readCounters(&view)
+	r.lastSeq, r.durableSeq = r.last.Seq, r.last.Seq
+	view := r.index.View()
+	counters, countersErr := readCounters(&view)
+	settings, err := readSettings(&view)
 	view.Release()
-	if err == nil && journalDamage != nil && !s.repairing.Load() {
-		err = s.lookForLaterSegments(onDamage)
-	}
-	if err != nil || s.readOnly {
+	if err := errors.Join(countersErr, err); err != nil {
 		return err
 	}
-	return s.resumeWriting(journalDamage)
+	r.setCounters(counters)
+	r.space.settings.Store(settings)
+	if r.journalDamage != nil && !r.repairing.Load() {
+		if err := r.lookForLaterSegments(); err != nil {
+			return err
+		}
+	}
+	if r.readOnly {
+		return r.resumeReading()
+	}
+	return r.resumeWriting()
+}
+
+// lose gives changes up, if the caller has asked for repair.
+func (r *recovery) lose(damage error) error {
+	if !r.repair {
+		return fmt.Errorf("%w: %w, and the index cannot make up for it", ErrNeedsRepair, damage)
+	}
+	r.found.add(Finding{Problem: damage.Error() + "; the changes recorded there are lost", Repaired: !r.readOnly})
+	if r.repairing.Swap(true) || r.readOnly {
+		return nil
+	}
+	return r.dir.WriteFile(repairingName, nil)
 }
 
 // lookForLaterSegments catches a journal that was lost, head and all, after a
 // crash: the index is then sound, but older than the blocks.
-func (s *Store) lookForLaterSegments(onDamage func(error) error) error {
-	onDisk, err := segment.List(s.segmentDir())
-	if err != nil || s.journal.HasHead() || len(onDisk) == 0 || onDisk[len(onDisk)-1] < s.counters.nextSegment {
+func (r *recovery) lookForLaterSegments() error {
+	onDisk, err := segment.List(r.segmentDir())
+	if err != nil || r.journal.HasHead() || onDisk.Last() < max(r.counters.nextSegment, 1) {
 		return err
 	}
-	return onDamage(disk.Damagef("the journal lacks the entries for segments/%v", onDisk[len(onDisk)-1]))
+	return r.lose(disk.Damagef("the journal lacks the entries for segments/%v", onDisk.Last()))
 }
 
-// loadIndex picks the best index there is and replays the rest of the journal
-// into it. It returns damage to the journal that it met on the way.
-func (s *Store) loadIndex(onDamage func(error) error) (journalDamage, err error) {
-	checkpoint, _ := s.journal.Checkpoint()
-	s.index, err = index.Open(s.indexDir, s.seed)
-	if errors.Is(err, ErrDamaged) {
-		s.log.Warn("rebuilding the index from the journal", "reason", err)
-		s.found = append(s.found, Finding{Problem: err.Error(), Repaired: !s.readOnly})
-	}
-	if s.index != nil && s.index.Status().Applied < checkpoint {
-		s.closeIndex()
-		s.index = nil
-	}
-	if s.index == nil {
-		journalDamage = s.journal.Verify(journal.End)
-		if journalDamage != nil && !errors.Is(journalDamage, ErrDamaged) {
-			return nil, journalDamage
-		}
-		if journalDamage != nil && !s.readOnly && s.space.fits(s.dir.Path, badgerHeadroom+2*s.indexDir.Usage()) {
-			s.salvageIndex(checkpoint)
+// replay picks the best index there is, and applies the rest of the journal to it.
+func (r *recovery) replay() (err error) {
+	r.openIndex(false)
+	keepIndex := false
+	if r.index != nil {
+		if keepIndex, err = r.compareIndex(); err != nil {
+			return err
 		}
 	}
-	if s.index != nil {
-		applied := s.index.Status().Applied
-		if journalDamage == nil {
-			journalDamage = s.journal.Probe(applied)
+	if r.index == nil {
+		if err := r.noteJournal(r.journal.Verify(journal.End)); err != nil {
+			return err
+		} else if r.journalDamage != nil {
+			r.openIndex(true)
 		}
-		s.lastSeq, err = s.journal.ReadAfter(applied, s.replayInto(s.index, journal.End, onDamage))
-	} else {
-		err = s.reindex(journalDamage, onDamage)
 	}
-	s.durableSeq = s.lastSeq
-	return journalDamage, err
+	if r.index == nil {
+		return r.reindex(keepIndex || r.journalDamage != nil)
+	}
+	r.last, err = r.journal.ReadAfter(r.index.Status().Applied, r.replayInto(r.index, journal.End, r.lose))
+	return err
 }
 
-func (s *Store) salvageIndex(checkpoint uint64) {
-	var err error
-	if s.index, err = index.Salvage(s.indexDir, s.seed); s.index != nil && (err != nil || s.index.Status().Applied < checkpoint) {
-		s.closeIndex()
-		s.index = nil
+// noteJournal keeps the outcome of a look at the journal, and returns any error that is not damage.
+func (r *recovery) noteJournal(err error) error {
+	if err != nil && !errors.Is(err, ErrDamaged) {
+		return err
+	}
+	r.journalDamage = err
+	return nil
+}
+
+// openIndex leaves the index nil unless it reaches the checkpoint.
+func (r *recovery) openIndex(lastResort bool) {
+	config := r.indexConfig(r.indexDir())
+	ix, err := index.Open(config)
+	// badger writes as it recovers, and a full disk would kill the process.
+	if (errors.Is(err, index.ErrUnsealed) || err != nil && lastResort) && !r.readOnly && r.space.roomToFlush(config.Dir, flushLimit) {
+		ix, err = index.Recover(config, lastResort)
+		r.indexRecovered = err == nil
+	} else if errors.Is(err, ErrDamaged) && !lastResort {
+		r.log.Warn("rebuilding the index from the journal", "reason", r.named(err))
+		r.found.add(Finding{Problem: r.named(err).Error(), Repaired: !r.readOnly})
+	}
+	r.index = ix
+	if checkpoint, _ := r.journal.Checkpoint(); ix != nil && ix.Status().Applied.Seq < checkpoint {
+		r.dropIndex()
 	}
 }
 
-func (s *Store) reindex(journalDamage error, onDamage func(error) error) (err error) {
-	if journalDamage != nil {
+func (r *recovery) dropIndex() {
+	r.warn("the index did not close", r.closeIndex())
+	r.index, r.indexRecovered = nil, false
+}
+
+// compareIndex drops an index that does not fit the journal and cannot stand in
+// for it. It reports whether that index may hold the only copy of something.
+func (r *recovery) compareIndex() (keep bool, err error) {
+	if err := r.noteJournal(r.journal.Probe(r.index.Status().Applied)); err != nil || r.journalDamage == nil {
+		return false, err
+	}
+	if errors.Is(r.journalDamage, journal.ErrParted) && r.journal.Verify(journal.End) == nil {
+		r.found.add(Finding{Problem: r.journalDamage.Error(), Repaired: !r.readOnly})
+	} else if r.index.Verify(context.Background()) == nil {
+		return false, nil
+	}
+	r.dropIndex()
+	return true, nil
+}
+
+func (r *recovery) reindex(keepOld bool) (err error) {
+	onDamage := r.lose
+	if r.journalDamage != nil {
 		// Ask before the old index goes.
-		if err := onDamage(journalDamage); err != nil {
+		if err := r.lose(r.journalDamage); err != nil {
 			return err
 		}
 		onDamage = func(error) error { return nil }
 	}
-	if s.readOnly {
-		temp, err := os.MkdirTemp("", "rdcfs-index-")
-		if err != nil {
-			return err
-		}
-		s.indexDir = disk.Dir{Path: temp}
-	} else if err := s.discardIndex(journalDamage != nil); err != nil {
+	dir := r.indexDir()
+	if r.readOnly {
+		dir, err = temporaryIndexDir()
+	} else {
+		err = r.discardIndex(keepOld)
+	}
+	if err != nil {
 		return err
 	}
-	s.index = index.New(s.indexDir, s.seed)
-	s.lastSeq, err = s.journal.ReadAll(s.replayInto(s.index, journal.End, onDamage))
+	r.index = index.New(r.indexConfig(dir))
+	r.last, err = r.journal.ReadAll(r.replayInto(r.index, journal.End, onDamage))
 	return err
 }
 
 // discardIndex keeps the index aside if it may hold the only copy of something.
-func (s *Store) discardIndex(keep bool) error {
-	if _, err := os.Lstat(s.indexDir.Path); err != nil || !keep {
-		return os.RemoveAll(s.indexDir.Path)
+func (r *recovery) discardIndex(keep bool) error {
+	if _, exists, err := r.dir.Size("index"); err != nil {
+		return err
+	} else if !exists || !keep {
+		return os.RemoveAll(r.indexDir().Path)
 	}
-	aside, err := s.makeAside()
+	aside, err := r.makeAside()
 	if err != nil {
 		return err
 	}
-	return os.Rename(s.indexDir.Path, aside.Join("index"))
+	return os.Rename(r.indexDir().Path, aside.Join("index"))
 }
 
-// replayInto flushes as it goes, where there is room, to keep memory bounded.
-func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) error) journal.Replay {
-	mayFlush := !s.readOnly || s.indexDir.Path != s.dir.Join("index")
-	return journal.Replay{Until: until, Damage: onDamage, Apply: func(seq uint64, changes []entry.Entry) error {
-		ix.Apply(changes)
-		grown := ix.Status().ActiveBytes
-		if grown < flushThreshold || !mayFlush || !s.space.roomToFlush(ix.Dir(), grown) {
-			return nil
+// resumeReading makes up in memory for what a writer would put right.
+func (r *recovery) resumeReading() error {
+	if r.repairing.Load() {
+		if _, err := r.checkSegmentUsage(true); err != nil {
+			return err
 		}
-		ix.Freeze(seq)
-		return ix.Flush()
-	}}
+	}
+	_, err := r.takeStock()
+	return err
 }
 
 // resumeWriting clears away what a crash left and readies the store for changes.
-func (s *Store) resumeWriting(journalDamage error) error {
-	onDisk, err := segment.List(s.segmentDir())
+func (r *recovery) resumeWriting() error {
+	onDisk, err := segment.List(r.segmentDir())
 	if err != nil {
 		return err
 	}
-	next := max(s.counters.nextSegment, 1)
-	if len(onDisk) > 0 {
-		next = max(next, onDisk[len(onDisk)-1]+1)
-	}
-	s.writer = segment.NewWriter(s.segmentDir(), next)
-	s.space.fillReserve()
+	r.writer = segment.NewWriter(r.segmentDir(), r.secrets, max(r.counters.nextSegment, onDisk.Last()+1))
+	r.space.fillReserve()
 	// Even on a full disk, the caller can then create a small file or a socket.
-	if !s.space.fits(s.dir.Path, reserveStep/4) {
-		s.space.spendReserve(0)
+	if !r.space.fits(r.dir.Path, reserveStep/4) {
+		r.space.spendReserve(0)
 	}
-	s.measureMetadata()
+	r.measureMetadata()
 
-	if s.repairing.Load() {
-		return s.startOverFromLeftovers()
+	if r.repairing.Load() {
+		return r.startOverFromLeftovers()
 	}
-	if journalDamage != nil {
-		s.log.Warn("writing a new journal from the index", "reason", journalDamage)
-		err := s.checkpoint()
+	if err := r.journal.Resume(r.last); err != nil {
+		return err
+	}
+	if r.journalDamage != nil {
+		r.log.Warn("writing a new journal from the index", "reason", r.journalDamage)
+		err := r.checkpoint()
 		if err != nil && !disk.IsFull(err) {
 			return err
 		}
-		s.found = append(s.found, Finding{Problem: journalDamage.Error(), Repaired: err == nil})
+		r.found.add(Finding{Problem: r.journalDamage.Error(), Repaired: err == nil})
 	}
-	return errors.Join(s.dir.Remove(creatingName), s.journal.RemoveObsolete(), s.eachUnlistedSegment(s.segments.Remove))
-}
-
-// eachUnlistedSegment visits the segment files that the index does not know.
-func (s *Store) eachUnlistedSegment(visit func(segment.ID) error) error {
-	listed, err := s.listSegments()
-	onDisk, listErr := segment.List(s.segmentDir())
-	if err := errors.Join(err, listErr); err != nil {
-		return err
-	}
-	for _, id := range onDisk {
-		if _, ok := slices.BinarySearchFunc(listed, id, compareSegment); !ok {
-			if err := visit(id); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
+	return errors.Join(r.dir.Remove(creatingName), r.journal.RemoveObsolete(), r.clearSegmentDir())
 }

@@ -2,6 +2,8 @@ package blockstore
 
 import (
 	"errors"
+	"io"
+	"io/fs"
 	"os"
 	"time"
 
@@ -20,16 +22,20 @@ func (s *Store) makeAside() (disk.Dir, error) {
 
 // startOverFromLeftovers makes what could be read the store's state. The damaged
 // journal and the segments that nothing names any more are kept aside.
-func (s *Store) startOverFromLeftovers() error {
+func (r *recovery) startOverFromLeftovers() error {
+	s := r.Store
 	aside, asideErr := s.makeAside()
 	names, err := s.journalDir().Names()
 	if err := errors.Join(err, asideErr); err != nil {
 		return err
 	}
 	for _, name := range names {
-		if err := os.Link(s.journalDir().Join(name), aside.Join(name)); err != nil {
+		if err := keepCopy(s.journalDir().Join(name), aside.Join(name)); err != nil {
 			return err
 		}
+	}
+	if err := s.journal.Resume(r.last); err != nil {
+		return err
 	}
 	// A surviving key may name a block whose record is lost. Its id must never
 	// come to mean other bytes.
@@ -43,13 +49,42 @@ func (s *Store) startOverFromLeftovers() error {
 	if _, err := s.checkSegmentUsage(true); err != nil {
 		return err
 	}
-	err = s.eachUnlistedSegment(func(id segment.ID) error {
-		return os.Rename(s.segmentDir().Join(id.String()), aside.Join(id.String()))
-	})
+	stock, err := r.takeStock()
+	if err == nil {
+		err = s.moveAside(aside, stock.unlisted)
+	}
 	if err != nil {
 		return err
 	}
 	return errors.Join(aside.Sync(), s.checkpoint())
+}
+
+// keepCopy links a file, or copies it on a filesystem without links.
+func keepCopy(from, to string) error {
+	if os.Link(from, to) == nil {
+		return nil
+	}
+	source, err := os.Open(from)
+	if err != nil {
+		return err
+	}
+	target, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return errors.Join(err, source.Close())
+	}
+	_, err = io.Copy(target, source)
+	return errors.Join(err, target.Sync(), target.Close(), source.Close())
+}
+
+func (s *Store) moveAside(aside disk.Dir, ids []segment.ID) error {
+	for _, id := range ids {
+		for _, name := range []string{id.String(), id.ParityName()} {
+			if err := os.Rename(s.segmentDir().Join(name), aside.Join(name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // NeedsRepair reports whether the store has lost transactions, and awaits Repaired.

@@ -25,6 +25,9 @@ const (
 	reserveForJournal    = 1 << 20
 	reserveForCompaction = reserveForJournal + segment.TargetSize + 2<<20
 
+	// Housekeeping that frees nothing stops short of making the store cramped.
+	reserveForCallers = reserveForCompaction + 1<<20
+
 	// badger writes through mmap, where a full disk is a fatal signal, so it
 	// writes only when this much is free beyond what it is expected to need.
 	badgerHeadroom = 8 << 20
@@ -36,6 +39,8 @@ const (
 type space struct {
 	dir                       disk.Dir
 	indexSize, checkpointSize atomic.Int64
+	segmentsSize              atomic.Int64
+	settings                  atomic.Pointer[Settings]
 
 	mu       sync.Mutex // changes the reserve
 	reserved atomic.Int64
@@ -162,37 +167,78 @@ func (s *space) makeRoom(size int64) bool {
 // Available returns how many more bytes the store should take. It keeps some of
 // the disk back, for its index and so that deleting always works. Update does
 // not enforce this: callers ask before they add data.
-func (s *Store) Available() int64 { return max(s.space.available(), 0) }
+func (s *Store) Available() int64 {
+	room, settings := s.space.available(), s.Settings()
+	if settings.MaxSize > 0 {
+		checkpoint, logs := s.journal.Sizes()
+		room = min(room, settings.MaxSize-s.space.segmentsSize.Load()-s.space.indexSize.Load()-checkpoint-logs-maxSizeMargin)
+	}
+	if !settings.NoParity {
+		room -= room / parityShare
+	}
+	return max(room, 0)
+}
+
+const (
+	parityShare = 29 // of data and parity together, about one part in this many is parity
+	// maxSizeMargin is for the parity and the index of what has just been written.
+	maxSizeMargin = 1 << 20
+)
 
 // Cramped reports whether the disk is so full that the rest of the reserve must
 // be kept for transactions that free space.
-func (s *Store) Cramped() bool {
-	if s.space.free() >= reserveSize {
+func (s *Store) Cramped() bool { return s.lacks(reserveForCompaction) }
+
+// lacks reports whether the disk and the reserve together will have less than size left.
+func (s *Store) lacks(size int64) bool {
+	if s.space.free() >= 2*reserveSize {
 		return false
 	}
 	s.writeMu.Lock()
-	unwritten := int64(s.pendingBytes)
+	unwritten := int64(s.pendingBytes + s.batchedBytes)
 	s.writeMu.Unlock()
-	need := reserveForCompaction + unwritten - s.space.reserved.Load()
+	need := size + unwritten - s.space.reserved.Load()
 	return need > 0 && !s.space.fits(s.dir.Path, need)
 }
 
+// Housekeep is Update for work that can wait, such as deleting the keys of what
+// is gone. On a full disk it fails with ENOSPC, and changes nothing, unless the
+// change frees more than it takes. So such work cannot use up the room that
+// freeing space needs.
+func (s *Store) Housekeep(change func(*Tx) error) error {
+	tight := s.lacks(reserveForCallers)
+	if tight && s.Cramped() {
+		// Callers are refused already, and what it frees may show only after some steps.
+		tight = s.lacks(reserveForCompaction - reserveForJournal)
+	}
+	// Changes that the index has no room for pile up in memory.
+	tight = tight || s.indexStuck.Load() && s.index.Status().ActiveBytes > 3*flushLimit
+	return s.Update(func(tx *Tx) error {
+		if err := change(tx); err != nil {
+			return err
+		}
+		if freed := int64(s.counters.total.live - tx.counters.total.live); tight && freed < int64(tx.index.Size()) {
+			return errNoRoom
+		}
+		return nil
+	})
+}
+
 // Reclaim frees what garbage it quickly can, for a caller that lacks room.
-func (s *Store) Reclaim() error {
+func (s *Store) Reclaim() error { return s.ReclaimUntil(func() bool { return false }) }
+
+// ReclaimUntil is Reclaim, and stops after the segment that makes enough true.
+func (s *Store) ReclaimUntil(enough func() bool) error {
 	if err := s.Writable(); err != nil {
 		return err
 	}
-	s.writeMu.Lock()
-	end := s.writer.End().Segment
-	s.writeMu.Unlock()
-	view := s.index.View()
-	u, err := readUsage(&view, end)
-	s.release(&view)
+	newest, err := s.segmentInfo(s.unsealed())
 	if err != nil {
 		return err
 	}
-	if u.garbage() > reserveStep {
+	if newest.garbage() > reserveStep {
 		s.sealSegment()
 	}
-	return s.compact(context.Background(), compaction{minGarbagePercent: 5, maxSmallSegments: lazily.maxSmallSegments})
+	policy := compaction{minGarbagePercent: 5, maxSmallSegments: lazily.maxSmallSegments, enough: enough}
+	return s.named(s.collector.compact(context.Background(), policy))
 }

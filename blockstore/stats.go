@@ -11,10 +11,12 @@ type Stats struct {
 	LiveBytes     int64 // blocks that have references
 	GarbageBytes  int64 // blocks that have none, and await compaction
 	MetadataBytes int64 // index and journal
+	ParityBytes   int64
 
 	Written, Read          map[codec.Codec]Traffic
 	SharedBlocks           uint64 // writes that found their block stored
-	ChecksumErrors         uint64
+	ChecksumErrors         uint64 // reads that met damage and could not heal it
+	HealedPages            uint64 // of 4 KiB, in segments
 	CacheHits, CacheMisses uint64 // of the index's pages
 }
 
@@ -25,8 +27,8 @@ type Traffic struct{ PlainBytes, StoredBytes int64 }
 const codecSlots = 16
 
 type tally struct {
-	written, read          [codecSlots]traffic
-	shared, checksumErrors atomic.Uint64
+	written, read                       [codecSlots]traffic
+	shared, checksumErrors, healedPages atomic.Uint64
 }
 
 type traffic struct{ plain, stored atomic.Int64 }
@@ -49,7 +51,7 @@ func trafficByCodec(all *[codecSlots]traffic) map[codec.Codec]Traffic {
 // Stats describes the store as it is now.
 func (s *Store) Stats() Stats {
 	s.writeMu.Lock()
-	total := s.counters.total
+	total, parity := s.counters.total, s.counters.parity
 	s.writeMu.Unlock()
 	checkpoint, logs := s.journal.Sizes()
 	index := s.index.Status()
@@ -57,6 +59,8 @@ func (s *Store) Stats() Stats {
 		LiveBytes:      int64(total.live),
 		GarbageBytes:   int64(total.garbage()),
 		MetadataBytes:  checkpoint + logs + s.space.indexSize.Load(),
+		ParityBytes:    int64(parity),
+		HealedPages:    s.tally.healedPages.Load(),
 		Written:        trafficByCodec(&s.tally.written),
 		Read:           trafficByCodec(&s.tally.read),
 		SharedBlocks:   s.tally.shared.Load(),

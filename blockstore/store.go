@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 	"github.com/rdcfs/rdcfs/blockstore/internal/index"
@@ -36,6 +37,12 @@ var (
 	ErrNewerFormat = errors.New("the store needs a newer rdcfs")
 	// ErrNeedsRepair says that the store opens only with Options.Repair.
 	ErrNeedsRepair = errors.New("the store needs repair")
+	// ErrNeedsPassword says that the store is encrypted, and no password was given.
+	ErrNeedsPassword = errors.New("the store is encrypted, and needs its password")
+	// ErrWrongPassword says that the password opens none of the store's keys.
+	ErrWrongPassword = errors.New("wrong password")
+	// ErrNotEncrypted says that a password was given for a plain store.
+	ErrNotEncrypted = errors.New("the store is not encrypted, but a password was given")
 )
 
 // Options say how to open a store.
@@ -49,33 +56,36 @@ type Options struct {
 	Repair bool
 	// Logger gets what goes wrong in the background. Nil discards it.
 	Logger *slog.Logger
+	// Password opens an encrypted store, and makes a new one encrypted. A plain
+	// store refuses it, so nothing is written in the clear by mistake.
+	Password string
 
-	fault disk.Fault
+	fault   disk.Fault
+	keyCost crypt.Cost
 }
 
 // Store is an open store. It is safe for concurrent use.
 type Store struct {
-	dir      disk.Dir
-	lock     *os.File
-	id       string
-	seed     disk.Seed
+	home
 	readOnly bool
+	upgraded bool
 	log      *slog.Logger
+	lease    *lease // nil if the store is read-only
 
 	index    *index.Index
-	indexDir disk.Dir // outside the store if that is read-only and had to be reindexed
 	journal  *journal.Journal
 	segments *segment.Reader
 	space    *space
-	found    []Finding // by Open
+	found    findings
 
-	// Locks are taken in the order of these fields.
-	collectMu    sync.Mutex // compacts segments
-	stuck        map[segment.ID]uint64
-	unlisted     []segment.ID // to be deleted after the next sync
-	checkpointMu sync.Mutex   // reads or replaces the checkpoint
-	flushMu      sync.Mutex   // writes to badger
-	syncMu       sync.Mutex   // writes the journal
+	collector collector
+	protector protector
+	mender    mender
+
+	// Locks are taken in the order of these fields, after the protector's and the collector's.
+	checkpointMu sync.Mutex // reads or replaces the checkpoint
+	flushMu      sync.Mutex // writes to badger
+	syncMu       sync.Mutex // writes the journal
 	unwritten    []batch
 	spare        []entry.Entry // the memory of a batch that was written
 	durableSeq   uint64
@@ -85,15 +95,13 @@ type Store struct {
 	counters     counters
 	pending      []entry.Entry // committed, and in no batch yet
 	pendingBytes int
+	batchedBytes int    // in batches that are not durable
 	lastSeq      uint64 // of the newest batch
 
 	failure    atomic.Pointer[error] // set once nothing more can be made durable
 	backlogged atomic.Bool           // writers must wait for the disk
-	freed      atomic.Bool           // there is new garbage
 	indexStuck atomic.Bool           // the last flush found no room
 	repairing  atomic.Bool           // the counts cannot be trusted
-	wasteful   atomic.Bool           // writers must wait for compaction
-	leftover   atomic.Uint64         // the garbage that the last compaction left
 	tally      tally
 
 	syncSoon, syncNow, maintainNow chan struct{}
@@ -101,13 +109,12 @@ type Store struct {
 	workers                        sync.WaitGroup
 }
 
-// Open opens the store in a directory, and recovers from a crash if there was one.
+// Open opens the store in a directory, and recovers from a crash if there was
+// one. Unless it is read-only, it upgrades a store of an older format.
 func Open(path string, opts Options) (*Store, error) {
 	s := &Store{
-		dir:         disk.Dir{Path: path, Fault: opts.fault},
 		readOnly:    opts.ReadOnly,
 		log:         opts.Logger,
-		stuck:       map[segment.ID]uint64{},
 		syncSoon:    make(chan struct{}, 1),
 		syncNow:     make(chan struct{}, 1),
 		maintainNow: make(chan struct{}, 1),
@@ -115,35 +122,55 @@ func Open(path string, opts Options) (*Store, error) {
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
-	if err := s.lockDir(opts.Create); err != nil {
+	s.collector.store, s.mender.store = s, s
+	s.protector.store, s.protector.wake = s, make(chan struct{}, 1)
+	if err := s.lockDir(path, opts); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	s.indexDir = disk.Dir{Path: s.dir.Join("index")}
-	s.segments = segment.NewReader(s.segmentDir())
 	s.space = &space{dir: s.dir}
-	if err := s.open(opts); err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), s.closeFiles())
+	recovered, err := s.open(opts)
+	if err != nil {
+		return nil, s.named(errors.Join(fmt.Errorf("%s: %w", path, err), s.closeFiles()))
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
+	if recovered {
+		s.workers.Go(func() { s.scrubIndex(ctx) })
+	}
 	if !s.readOnly {
-		s.freed.Store(true)
+		s.collector.freed.Store(true)
 		s.workers.Go(func() { s.syncInBackground(ctx) })
 		s.workers.Go(func() { s.maintainInBackground(ctx) })
+		s.workers.Go(func() { s.protector.run(ctx) })
 		signal(s.maintainNow)
 	}
 	return s, nil
 }
 
-func (s *Store) open(opts Options) error {
-	if err := s.loadFormat(opts.Create); err != nil {
-		return err
+// open also reports whether the index is one that a crash has left.
+func (s *Store) open(opts Options) (recovered bool, err error) {
+	version, err := s.loadFormat(opts)
+	if err != nil {
+		return false, err
 	}
-	return s.recover(opts.Repair)
+	if s.lease, err = s.takeLease(); err != nil {
+		return false, err
+	}
+	if !s.readOnly {
+		s.space.fillReserve()
+		if err := s.upgrade(version); err != nil {
+			return false, err
+		}
+	}
+	s.found.add(s.checkIdentity(!s.readOnly)...)
+	s.segments = segment.NewReader(s.segmentDir(), s.secrets, s.saltOf)
+	r := recovery{Store: s, repair: opts.Repair}
+	err = r.run()
+	return r.indexRecovered, err
 }
 
 func (s *Store) segmentDir() disk.Dir { return s.dir.Sub("segments") }
-func (s *Store) journalDir() disk.Dir { return s.dir.Sub("journal") }
+func (s *Store) indexDir() disk.Dir   { return disk.Dir{Path: s.dir.Join("index")} }
 
 // Close makes everything durable and closes the store. Nothing else may be in progress.
 func (s *Store) Close() error {
@@ -157,33 +184,37 @@ func (s *Store) Close() error {
 		s.writer.Seal()
 		err = errors.Join(err, s.writer.TakeUnsynced().Sync())
 	}
-	return errors.Join(err, s.closeFiles())
+	return s.named(errors.Join(err, s.closeFiles()))
 }
 
 func (s *Store) closeFiles() error {
 	var err error
 	if s.index != nil {
-		s.closeIndex()
-	}
-	if s.indexDir.Path != s.dir.Join("index") {
-		err = os.RemoveAll(s.indexDir.Path)
+		err = s.closeIndex()
 	}
 	if s.journal != nil {
 		err = errors.Join(err, s.journal.Close())
 	}
-	s.segments.Close()
-	return errors.Join(err, s.lock.Close())
+	if s.segments != nil {
+		s.segments.Close()
+	}
+	return errors.Join(err, s.lease.release(), s.lock.Close())
 }
 
-// closeIndex loses nothing if it fails: the next Open rebuilds the index.
-func (s *Store) closeIndex() {
-	if s.index.Written() && !s.readOnly && !s.space.makeRoom(badgerHeadroom) {
-		s.log.Warn("no room to close the index; it will be rebuilt")
-		return
+// closeIndex loses nothing if badger fails: the next Open recovers the index.
+func (s *Store) closeIndex() error {
+	ix, dir := s.index, s.index.Dir()
+	if ix.Written() && !s.readOnly && !s.space.makeRoom(badgerHeadroom) {
+		s.log.Warn("no room to close the index")
+	} else {
+		s.warn("the index did not close", ix.Close())
 	}
-	if err := s.index.Close(); err != nil {
-		s.log.Warn("the index did not close; it will be rebuilt", "error", err)
+	if dir.Path != s.indexDir().Path {
+		return os.RemoveAll(dir.Path)
+	} else if ix.Status().Damaged && !s.readOnly {
+		s.warn("the index was not marked as damaged", index.Distrust(dir))
 	}
+	return nil
 }
 
 // Writable returns the reason why the store takes no changes, if there is one.
@@ -200,6 +231,7 @@ func (s *Store) Writable() error {
 // fail stops all further changes. The cause is not wrapped, since an ENOSPC in
 // it would suggest that making room could help.
 func (s *Store) fail(cause error) error {
+	cause = s.named(cause)
 	err := fmt.Errorf("the store takes no more changes until it is opened again: %s: %w", cause.Error(), syscall.EIO)
 	if s.failure.CompareAndSwap(nil, &err) {
 		s.log.Error("the store takes no more changes until it is opened again", "error", cause)
@@ -212,7 +244,7 @@ func (s *Store) failOnSync(err error) error {
 	if errors.Is(err, disk.ErrSyncFailed) {
 		return s.fail(err)
 	}
-	return err
+	return s.named(err)
 }
 
 func signal(c chan<- struct{}) {

@@ -3,6 +3,7 @@ package blockstore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -134,11 +135,16 @@ func TestWritersReadersAndCollectorTogether(t *testing.T) {
 	closeClean(t, s)
 }
 
+var shardedFormat = func() string {
+	text := "rdcfs store format 2\nid 0123\nfeatures sharded\n"
+	return fmt.Sprintf("%schecksum %08x\n", text, seedOf(text))
+}()
+
 func TestOpenRefusals(t *testing.T) {
 	dir := t.TempDir()
 	expect := func(want error, opts Options) {
 		t.Helper()
-		if _, err := Open(dir, opts); !errors.Is(err, want) {
+		if _, err := open(dir, opts); !errors.Is(err, want) {
 			t.Errorf("got %v, want %v", err, want)
 		}
 	}
@@ -160,7 +166,7 @@ func TestOpenRefusals(t *testing.T) {
 	}
 	must(t, s.Close())
 
-	for _, text := range []string{"rdcfs store format 2\n", formatText(s.id, " encrypted")} {
+	for _, text := range []string{"rdcfs store format 3\n", shardedFormat} {
 		must(t, os.WriteFile(filepath.Join(dir, "format"), []byte(text), 0o600))
 		expect(ErrNewerFormat, Options{Create: true})
 	}

@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	syncDelay = time.Second
+	// Changes are synced once none has come for the first of these, and after the second at the latest.
+	quietDelay, syncDelay = 50 * time.Millisecond, time.Second
 
 	// Past the first of each pair, work starts in the background. Past the
 	// second, writers do it themselves, which holds them to the disk's pace.
@@ -22,6 +23,7 @@ const (
 type batch struct {
 	seq     uint64
 	changes []entry.Entry
+	size    int
 }
 
 // enqueue hands a committed transaction to the next sync. It needs writeMu.
@@ -79,31 +81,43 @@ func (s *Store) sync(freeze bool) error {
 	s.writeMu.Lock()
 	if len(s.pending) > 0 {
 		s.lastSeq++
-		s.unwritten = append(s.unwritten, batch{seq: s.lastSeq, changes: s.pending})
+		s.unwritten = append(s.unwritten, batch{seq: s.lastSeq, changes: s.pending, size: s.pendingBytes})
+		s.batchedBytes += s.pendingBytes
 		s.pending, s.pendingBytes, s.spare = s.spare, 0, nil
 	}
 	blocks := s.writer.TakeUnsynced()
 	if freeze {
-		s.index.Freeze(s.lastSeq)
+		s.index.Freeze(s.journal.PositionOf(s.lastSeq))
 	}
 	s.writeMu.Unlock()
 
 	if err := blocks.Sync(); err != nil {
 		return s.fail(err)
 	}
+	if len(s.unwritten) == 0 {
+		if err := s.lease.confirm(); err != nil {
+			return s.fail(err)
+		}
+	}
 	for len(s.unwritten) > 0 {
 		next := &s.unwritten[0]
 		next.changes = entry.Latest(next.changes)
-		err := s.space.retryWithReserve(0, func() error { return s.journal.Append(next.seq, next.changes) })
+		err := s.space.retryWithReserve(0, func() error { return s.journal.Append(next.seq, next.changes, s.lease.confirm) })
 		if disk.IsFull(err) {
 			signal(s.syncSoon)
-			return err
+			return s.named(err)
 		} else if err != nil {
 			return s.fail(err)
 		}
 		clear(next.changes) // or the spare would keep their values alive
+		s.writeMu.Lock()
+		s.batchedBytes -= next.size
+		s.writeMu.Unlock()
 		s.durableSeq, s.spare, *next = next.seq, next.changes[:0], batch{}
 		s.unwritten = s.unwritten[1:]
+	}
+	if !blocks.Empty() {
+		signal(s.protector.wake)
 	}
 	return nil
 }
@@ -115,14 +129,46 @@ func (s *Store) syncInBackground(ctx context.Context) {
 			return
 		case <-s.syncSoon:
 		}
+		s.awaitLull(ctx)
+		if ctx.Err() != nil {
+			return
+		} else if s.Sync() == nil {
+			signal(s.maintainNow)
+		} else {
+			pause(ctx, syncDelay)
+		}
+	}
+}
+
+// awaitLull returns when changes have stopped coming, or have waited long enough.
+func (s *Store) awaitLull(ctx context.Context) {
+	type progress struct {
+		seq   uint64
+		bytes int
+	}
+	look := func() progress {
+		s.writeMu.Lock()
+		defer s.writeMu.Unlock()
+		return progress{s.lastSeq, s.pendingBytes}
+	}
+	for start := time.Now(); time.Since(start) < syncDelay; {
+		before := look()
 		select {
 		case <-ctx.Done():
 			return
 		case <-s.syncNow:
-		case <-time.After(syncDelay):
+			return
+		case <-time.After(quietDelay):
 		}
-		if s.Sync() == nil {
-			signal(s.maintainNow)
+		if look() == before {
+			return
 		}
+	}
+}
+
+func pause(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
 	}
 }

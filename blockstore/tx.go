@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 	"sync"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 	"github.com/rdcfs/rdcfs/blockstore/internal/index"
+	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
 
@@ -68,8 +70,10 @@ type Tx struct {
 	View
 	index    index.Tx
 	counters counters
-	usage    map[segment.ID]usage // the differences
-	records  []byte               // for the end of the newest segment
+	segments map[segment.ID]*segmentInfo // those that it changes
+	records  []byte                      // for the end of the newest segment
+	end      segment.Place               // of that segment, once there are records
+	guard    segment.Guard
 	err      error
 }
 
@@ -85,6 +89,11 @@ func (s *Store) Update(change func(*Tx) error) error {
 	if err := s.Writable(); err != nil {
 		return err
 	}
+	return s.transact(change)
+}
+
+// transact needs writeMu. In a read-only store, the change lasts until Close.
+func (s *Store) transact(change func(*Tx) error) error {
 	tx := &Tx{index: s.index.Begin(), counters: s.counters, records: s.staging[:0]}
 	tx.View = View{store: s, index: &tx.index.View}
 	defer s.release(&tx.index.View)
@@ -131,13 +140,30 @@ func (tx *Tx) set(key string, value []byte) {
 	tx.index.Set(key, value)
 }
 
-func (tx *Tx) account(id segment.ID, difference usage) {
-	if tx.usage == nil {
-		tx.usage = map[segment.ID]usage{}
+// segment returns the record of a segment, which commit stores.
+func (tx *Tx) segment(id segment.ID) *segmentInfo {
+	if tx.segments == nil {
+		tx.segments = map[segment.ID]*segmentInfo{}
 	}
-	tx.usage[id] = tx.usage[id].plus(difference)
+	if tx.segments[id] == nil {
+		info, err := readSegmentInfo(tx.View.index, id)
+		tx.segments[id], tx.err = &info, cmp.Or(tx.err, err)
+		tx.counters.nextSegment = max(tx.counters.nextSegment, id+1)
+	}
+	return tx.segments[id]
+}
+
+func (tx *Tx) account(id segment.ID, difference usage) {
+	info := tx.segment(id)
+	info.usage = info.plus(difference)
 	tx.counters.total = tx.counters.total.plus(difference)
-	tx.counters.nextSegment = max(tx.counters.nextSegment, id+1)
+}
+
+// cover records how much of a segment its sidecar covers.
+func (tx *Tx) cover(id segment.ID, length int) {
+	info := tx.segment(id)
+	tx.counters.parity += uint64(parity.Size(length) - parity.Size(info.covered))
+	info.covered = length
 }
 
 func (tx *Tx) commit() error {
@@ -145,15 +171,12 @@ func (tx *Tx) commit() error {
 	if tx.err != nil {
 		return tx.err
 	}
-	for id, difference := range tx.usage {
-		u, err := readUsage(tx.View.index, id)
-		if err != nil {
-			return err
-		}
-		if u = u.plus(difference); u == (usage{}) {
-			tx.index.Set(usageKey(id), nil)
+	for id, info := range tx.segments {
+		if info.usage == (usage{}) {
+			tx.cover(id, 0)
+			tx.index.Set(segmentKey(id), nil)
 		} else {
-			tx.index.Set(usageKey(id), encodeNumbers(u.written, u.live))
+			tx.index.Set(segmentKey(id), info.encode())
 		}
 	}
 	if tx.counters != s.counters {
@@ -163,15 +186,24 @@ func (tx *Tx) commit() error {
 		s.staging = tx.records
 		err := s.space.retryWithReserve(tx.reserveToKeep(), func() error { return s.writer.Append(tx.records) })
 		if err != nil {
+			// Some of the records may be on the disk, and their ids must not come to mean other bytes.
+			s.counters.nextBlock = tx.counters.nextBlock
 			return s.failOnSync(err)
 		}
 	}
 	if tx.counters.total.garbage() > s.counters.total.garbage() {
-		s.noteGarbage(tx.counters.total)
+		s.collector.noteGarbage(tx.counters.total)
 	}
-	s.counters = tx.counters
-	s.enqueue(tx.index.Commit())
+	s.setCounters(tx.counters)
+	if changes := tx.index.Commit(); !s.readOnly {
+		s.enqueue(changes)
+	}
 	return nil
+}
+
+func (s *Store) setCounters(c counters) {
+	s.counters = c
+	s.space.segmentsSize.Store(int64(c.total.written + c.parity))
 }
 
 // reserveToKeep lets new data use a little of the reserve, for writes that were

@@ -5,9 +5,11 @@ package disk
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -38,16 +40,17 @@ func IsFull(err error) bool {
 // Op is a kind of operation that a Fault can fail.
 type Op int
 
-// The operations that change the disk.
+// The operations on the disk.
 const (
 	OpCreate Op = iota
 	OpWrite
 	OpSync
 	OpRename
 	OpRemove
+	OpRead // of a file or a directory; opening counts as one
 )
 
-// Fault runs before each change to the disk; its error replaces the change.
+// Fault runs before each operation on the disk; its error replaces the operation.
 type Fault func(op Op, path string) error
 
 // Dir is a directory of the store. Whatever it creates is open to its owner alone.
@@ -82,15 +85,29 @@ func (d Dir) Make() error {
 
 // Names lists d in sorted order. A missing directory is empty.
 func (d Dir) Names() ([]string, error) {
-	entries, err := os.ReadDir(d.Path)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	dir, err := d.Open(".")
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
 		return nil, err
 	}
-	names := make([]string, len(entries))
-	for i, e := range entries {
-		names[i] = e.Name()
+	names, err := dir.file.Readdirnames(0)
+	slices.Sort(names)
+	return names, errors.Join(err, dir.Close())
+}
+
+// Size returns the length of a file, and whether there is one.
+func (d Dir) Size(name string) (size int64, exists bool, err error) {
+	if err := d.fault(OpRead, d.Join(name)); err != nil {
+		return 0, false, err
 	}
-	return names, nil
+	info, err := os.Stat(d.Join(name))
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, false, nil
+	} else if err != nil {
+		return 0, false, err
+	}
+	return info.Size(), true, nil
 }
 
 // Usage returns the space that d's files take on the disk, as far as it can be read.
@@ -108,23 +125,43 @@ func (d Dir) Usage() int64 {
 
 // Create makes an empty file, replacing any of that name.
 func (d Dir) Create(name string) (*File, error) {
-	if err := d.fault(OpCreate, d.Join(name)); err != nil {
+	return d.open(OpCreate, name, os.O_RDWR|os.O_CREATE|os.O_TRUNC)
+}
+
+// CreateNew makes an empty file, and fails with fs.ErrExist if the name is taken.
+func (d Dir) CreateNew(name string) (*File, error) {
+	return d.open(OpCreate, name, os.O_RDWR|os.O_CREATE|os.O_EXCL)
+}
+
+// Edit opens a file to be changed in place, and makes it if it is missing.
+func (d Dir) Edit(name string) (*File, error) { return d.open(OpCreate, name, os.O_RDWR|os.O_CREATE) }
+
+// Open opens a file for reading.
+func (d Dir) Open(name string) (*File, error) { return d.open(OpRead, name, os.O_RDONLY) }
+
+func (d Dir) open(op Op, name string, flags int) (*File, error) {
+	if err := d.fault(op, d.Join(name)); err != nil {
 		return nil, err
 	}
-	f, err := os.OpenFile(d.Join(name), os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
+	f, err := os.OpenFile(d.Join(name), flags, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	return &File{file: f, dir: d}, nil
 }
 
-// Open opens a file for reading.
-func (d Dir) Open(name string) (*File, error) {
-	f, err := os.Open(d.Join(name))
+// ReadFile returns a file's first bytes, up to a limit.
+func (d Dir) ReadFile(name string, limit int) ([]byte, error) {
+	f, err := d.Open(name)
 	if err != nil {
 		return nil, err
 	}
-	return &File{file: f, dir: d}, nil
+	content := make([]byte, limit)
+	n, err := f.ReadAt(content, 0)
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return content[:n], errors.Join(err, f.Close())
 }
 
 // Remove deletes a file unless it is gone already.
@@ -182,48 +219,3 @@ func (d Dir) Replace(name string, fill func(*File) error) error {
 func (d Dir) WriteFile(name string, content []byte) error {
 	return d.Replace(name, func(f *File) error { return f.WriteAt(content, 0) })
 }
-
-// File is an open file of the store. Closing it does not disturb a read in progress.
-type File struct {
-	file *os.File
-	dir  Dir
-}
-
-// ReadAt implements io.ReaderAt.
-func (f *File) ReadAt(p []byte, off int64) (int, error) { return f.file.ReadAt(p, off) }
-
-// WriteAt writes all of p at off.
-func (f *File) WriteAt(p []byte, off int64) error {
-	if err := f.dir.fault(OpWrite, f.file.Name()); err != nil {
-		return err
-	}
-	_, err := f.file.WriteAt(p, off)
-	return err
-}
-
-// Sync makes the file's content and size durable.
-func (f *File) Sync() error {
-	err := f.dir.fault(OpSync, f.file.Name())
-	if err == nil {
-		err = unix.Fdatasync(int(f.file.Fd()))
-	}
-	if err != nil {
-		return fmt.Errorf("%w: %s: %w", ErrSyncFailed, f.file.Name(), err)
-	}
-	return nil
-}
-
-// DropCache has later reads go to the disk.
-func (f *File) DropCache() error { return unix.Fadvise(int(f.file.Fd()), 0, 0, unix.FADV_DONTNEED) }
-
-// Size returns the file's length.
-func (f *File) Size() (int64, error) {
-	info, err := f.file.Stat()
-	if err != nil {
-		return 0, err
-	}
-	return info.Size(), nil
-}
-
-// Close closes the file.
-func (f *File) Close() error { return f.file.Close() }

@@ -2,9 +2,9 @@ package index
 
 // Cursor walks a range of keys in order, merging the overlays with the tree.
 type Cursor struct {
-	ix      *Index
-	version uint64
-	end     string
+	ix   *Index
+	tree tree
+	end  string
 
 	overlays [2]overlayCursor // newest first
 	path     []pagePosition   // from the root to a leaf; empty after the last entry
@@ -22,7 +22,7 @@ type pagePosition struct {
 
 // Range returns a cursor before the first key in [start, end). An empty end is no bound.
 func (v *View) Range(start, end string) *Cursor {
-	c := &Cursor{ix: v.ix, version: v.tree.version, end: end}
+	c := &Cursor{ix: v.ix, tree: v.tree, end: end}
 	c.overlays[0].start(v.active, v.stamp, start, end)
 	c.overlays[1].start(v.frozen, v.stamp, start, end)
 	c.path = c.pathBuf[:0]
@@ -35,10 +35,19 @@ func (v *View) Range(start, end string) *Cursor {
 
 func (c *Cursor) descend(ref pageRef, key string) {
 	for {
-		p, err := c.ix.page(c.version, ref)
+		p, err := c.ix.page(c.tree.version, ref)
 		if err != nil {
-			c.path, c.err = nil, err
-			return
+			healed, ok := c.ix.healed(c.tree)
+			if !ok {
+				c.path, c.err = nil, err
+				return
+			}
+			// Its pages may be cut differently, so the walk goes on from the top.
+			if len(c.path) > 0 && key == "" {
+				key = ref.firstKey
+			}
+			c.tree, c.path, ref = healed, c.path[:0], healed.root
+			continue
 		}
 		at := p.seek(key)
 		c.path = append(c.path, pagePosition{p, at})

@@ -2,15 +2,22 @@ package index
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"os"
 	"path/filepath"
 	"slices"
 	"testing"
 
+	"github.com/dgraph-io/badger/v4"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
+	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
 )
 
 func must(t *testing.T, err error) {
@@ -41,8 +48,8 @@ func expectRange(t *testing.T, ix *Index, model map[string][]byte, start, end st
 
 // Long keys make a tree of several levels, which then grows, empties and grows again.
 func TestTreeMatchesAMap(t *testing.T) {
-	dir := disk.Dir{Path: filepath.Join(t.TempDir(), "index")}
-	ix, model, random := New(dir, 1), map[string][]byte{}, rand.New(rand.NewPCG(3, 4))
+	config := Config{Dir: disk.Dir{Path: filepath.Join(t.TempDir(), "index")}, Seed: 1}
+	ix, model, random := New(config), map[string][]byte{}, rand.New(rand.NewPCG(3, 4))
 	key := func(n int) string { return fmt.Sprintf("k%05d%0300d", n, 0) }
 	change := func(round int) {
 		first, count, deleting := random.IntN(4000), random.IntN(1500), round%3 == 2
@@ -63,7 +70,7 @@ func TestTreeMatchesAMap(t *testing.T) {
 	var height uint8
 	for round := range 24 {
 		change(round)
-		ix.Freeze(uint64(round))
+		ix.Freeze(journal.Position{Seq: uint64(round)})
 		if round%4 == 0 {
 			change(round + 1)
 			expectRange(t, ix, model, "k", "l")
@@ -73,7 +80,7 @@ func TestTreeMatchesAMap(t *testing.T) {
 			must(t, ix.Compact())
 			must(t, ix.Close())
 			var err error
-			ix, err = Open(dir, 1)
+			ix, err = Open(config)
 			must(t, err)
 		}
 		height = max(height, ix.tree.root.level+1)
@@ -86,12 +93,80 @@ func TestTreeMatchesAMap(t *testing.T) {
 	must(t, ix.Close())
 }
 
+// unclosed returns an index that a crash has left in the middle of its second flush.
+func unclosed(t *testing.T) (Config, map[string][]byte) {
+	config := Config{Dir: disk.Dir{Path: filepath.Join(t.TempDir(), "index")}, Seed: 1}
+	ix, model := New(config), map[string][]byte{}
+	var changes []entry.Entry
+	for n := range 3000 {
+		key := fmt.Sprintf("k%05d", n)
+		model[key] = []byte(key)
+		ix.Apply([]entry.Entry{{Key: key, Value: model[key]}})
+		changes = append(changes, entry.Entry{Key: key, Value: []byte("never committed")})
+	}
+	ix.Freeze(journal.Position{Seq: 1})
+	must(t, ix.Flush())
+	must(t, ix.table.write(ix.tree.version+1, 0, func(batch *badger.WriteBatch) error {
+		_, err := (&treeWriter{ix: ix, old: ix.tree, batch: batch}).apply(changes)
+		return err
+	}))
+	must(t, ix.table.close(false))
+	return config, model
+}
+
+func TestRecoveryUndoesAFlushWithoutItsRoot(t *testing.T) {
+	config, model := unclosed(t)
+	ix, err := Recover(config, false)
+	must(t, err)
+	for seq := range uint64(2) {
+		model["k00001"] = []byte{byte(seq)}
+		ix.Apply([]entry.Entry{{Key: "k00001", Value: model["k00001"]}})
+		ix.Freeze(journal.Position{Seq: 2 + seq})
+		must(t, ix.Flush())
+	}
+	must(t, ix.Verify(context.Background()))
+	expectRange(t, ix, model, "k", "l")
+	must(t, ix.Close())
+}
+
+func TestRecoveryIsNotTriedAgainAfterItHasKilledTheProcess(t *testing.T) {
+	config, model := unclosed(t)
+	must(t, mark(config.Dir, distrustedName))
+	if _, err := Recover(config, false); !errors.Is(err, ErrUnsealed) {
+		t.Fatalf("got %v", err)
+	}
+	ix, err := Recover(config, true)
+	must(t, err)
+	expectRange(t, ix, model, "k", "l")
+	must(t, ix.Close())
+}
+
+// badger would exit, or panic where nobody can catch it, over many of these.
+func TestNoDamageToATablesEndKillsTheOpening(t *testing.T) {
+	config, _ := unclosed(t)
+	tables, err := filepath.Glob(config.Dir.Join("*.sst"))
+	must(t, err)
+	intact, err := os.ReadFile(tables[0])
+	must(t, err)
+	for back := 1; back < min(len(intact), 6000); back += 1 + back/40 {
+		damaged := bytes.Clone(intact)
+		damaged[len(damaged)-back] ^= 0x40
+		must(t, os.WriteFile(tables[0], damaged, 0o600))
+		if ix, err := load(config, true, edges); err == nil {
+			if err := ix.Verify(context.Background()); !errors.Is(err, disk.ErrDamaged) {
+				t.Errorf("damage %d bytes from the end goes unnoticed: %v", back, err)
+			}
+			must(t, ix.Close())
+		}
+	}
+}
+
 func FuzzPage(f *testing.F) {
 	f.Add(uint8(0), entry.Append(nil, []entry.Entry{{Key: "a", Value: []byte("1")}, {Key: "b", Value: []byte{}}}))
 	f.Add(uint8(1), entry.Append(nil, []entry.Entry{{Key: "a", Value: make([]byte, 16)}}))
 	f.Add(uint8(0), tree{root: pageRef{firstKey: "a"}}.encode(1))
 	f.Fuzz(func(t *testing.T, level uint8, data []byte) {
-		if root, err := parseTree(1, data); err == nil && !bytes.Equal(root.encode(1), data) {
+		if root, err := parseTree(1, data, len(crypt.Salt{})); err == nil && !bytes.Equal(root.encode(1), data) {
 			t.Errorf("%x parses as %+v", data, root)
 		}
 		p, err := parsePage(level, data)

@@ -29,10 +29,6 @@ type pageRef struct {
 
 func (r pageRef) exists() bool { return r.firstKey != "" }
 
-func (r pageRef) storageKey() []byte {
-	return append(append(make([]byte, 0, 2+len(r.firstKey)), pageSpace, r.level), r.firstKey...)
-}
-
 // page is a decoded run of entries. It is immutable.
 type page struct {
 	level uint8

@@ -1,18 +1,17 @@
 package index
 
-// badger does not survive every crash, and a damaged file can make it panic or
-// end the process. So it is handed only a directory that is, byte for byte, what
-// it left when it last closed. The seal lists that directory: one line of name,
-// size and CRC-32 for each file.
+// The seal says that badger has closed, and what it left: one line of name, size
+// and CRC-32 for each file. The tables have checksums of their own, which are
+// checked as they are read, so theirs is not taken.
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
 	"io/fs"
 	"os"
+	"regexp"
 	"strings"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
@@ -23,33 +22,51 @@ const sealName = "SEAL"
 // ErrUnsealed says that there is no index, or that it was not closed.
 var ErrUnsealed = errors.New("the index is missing or was not closed")
 
-func describe(dir disk.Dir, prepare func(*os.File) error) ([]byte, error) {
+func isTable(name string) bool { return strings.HasSuffix(name, ".sst") }
+
+func describe(dir disk.Dir, prepare func(*os.File) error) (string, error) {
 	names, err := dir.Names()
 	if err != nil {
-		return nil, err
+		return "", err
 	}
-	var listing []byte
+	var listing strings.Builder
 	for _, name := range names {
 		if strings.HasPrefix(name, sealName) {
 			continue
 		}
 		file, err := os.Open(dir.Join(name))
 		if err != nil {
-			return nil, err
+			return "", err
 		}
 		sum := crc32.NewIEEE()
-		size, err := io.Copy(sum, file)
-		if err := errors.Join(err, prepare(file), file.Close()); err != nil {
-			return nil, err
+		var size int64
+		if isTable(name) {
+			size, err = file.Seek(0, io.SeekEnd)
+		} else {
+			size, err = io.Copy(sum, file)
 		}
-		listing = fmt.Appendf(listing, "%s %d %08x\n", name, size, sum.Sum32())
+		if err := errors.Join(err, prepare(file), file.Close()); err != nil {
+			return "", err
+		}
+		fmt.Fprintf(&listing, "%s %d %08x\n", name, size, sum.Sum32())
 	}
-	return listing, nil
+	return listing.String(), nil
 }
 
 func seal(dir disk.Dir) error {
+	if err := dir.Remove(uncheckedName); err != nil {
+		return err
+	}
 	listing, err := describe(dir, func(file *os.File) error {
-		return errors.Join(file.Chmod(0o600), file.Sync())
+		info, err := file.Stat()
+		if err == nil && info.Mode().Perm()&0o077 != 0 {
+			// A filesystem without modes refuses, and the directory is closed to others anyway.
+			_ = file.Chmod(0o600)
+		}
+		if err != nil || isTable(file.Name()) {
+			return err // badger syncs a table as it writes it
+		}
+		return file.Sync()
 	})
 	if err == nil {
 		err = dir.Sync()
@@ -57,7 +74,7 @@ func seal(dir disk.Dir) error {
 	if err != nil {
 		return err
 	}
-	return dir.WriteFile(sealName, listing)
+	return dir.WriteFile(sealName, []byte(listing))
 }
 
 func unseal(dir disk.Dir) error {
@@ -69,19 +86,19 @@ func unseal(dir disk.Dir) error {
 	return dir.Sync()
 }
 
+// Format 1 took the tables' checksums too.
+var tableSum = regexp.MustCompile(`(\.sst \d+) [0-9a-f]{8}\n`)
+
 func checkSeal(dir disk.Dir) error {
-	file, err := os.Open(dir.Join(sealName))
-	if errors.Is(err, fs.ErrNotExist) {
+	if _, exists, err := dir.Size(sealName); err == nil && !exists {
 		return ErrUnsealed
-	} else if err != nil {
-		return disk.Damagef("the index is unreadable: %v", err)
 	}
 	listing, err := describe(dir, func(*os.File) error { return nil })
-	sealed, readErr := io.ReadAll(io.LimitReader(file, int64(len(listing))+1))
-	if err := errors.Join(err, readErr, file.Close()); err != nil {
+	sealed, readErr := dir.ReadFile(sealName, len(listing)+1)
+	if err := errors.Join(err, readErr); err != nil {
 		return disk.Damagef("the index is unreadable: %v", err)
 	}
-	if !bytes.Equal(listing, sealed) {
+	if listing != tableSum.ReplaceAllString(string(sealed), "$1 00000000\n") {
 		return disk.Damagef("the files of the index have changed since it was closed")
 	}
 	return nil

@@ -3,8 +3,11 @@ package index
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"math"
 	"os"
 	"runtime/debug"
+	"strings"
 	"sync"
 
 	"github.com/dgraph-io/badger/v4"
@@ -17,7 +20,9 @@ import (
 const (
 	hintSpace = 0
 	pageSpace = 'p'
-	rootKey   = "r"
+	rootKey   = "s"
+
+	format1RootKey = "r"
 )
 
 const memTableSize = 4 << 20
@@ -38,8 +43,11 @@ type table struct {
 
 func openBadger(path string, readOnly bool) (db *badger.DB, err error) {
 	defer recoverDamage(&err, debug.SetPanicOnFault(true))
-	opts := badger.DefaultOptions(path).
-		WithReadOnly(readOnly).
+	return badger.OpenManaged(badgerOptions(path).WithReadOnly(readOnly))
+}
+
+func badgerOptions(path string) badger.Options {
+	return badger.DefaultOptions(path).
 		WithLogger(nil).
 		WithMetricsEnabled(false).
 		WithBypassLockGuard(true). // the store has a lock of its own
@@ -54,7 +62,6 @@ func openBadger(path string, readOnly bool) (db *badger.DB, err error) {
 		WithCompression(options.None).
 		WithBlockCacheSize(0).
 		WithChecksumVerificationMode(options.OnBlockRead)
-	return badger.OpenManaged(opts)
 }
 
 // recoverDamage turns a panic in badger, or a fault in a file that it has
@@ -112,8 +119,28 @@ func (t *table) each(prefix []byte, version uint64, visit func(key, value []byte
 	return nil
 }
 
-// write commits what fill sets at a version, and lets badger drop the versions
-// that only readers older than oldestInUse could see.
+// keysChangedAfter returns the keys that are set or deleted in later versions.
+func (t *table) keysChangedAfter(version uint64) (keys [][]byte, err error) {
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+	txn := t.db.NewTransactionAt(math.MaxUint64, false)
+	defer txn.Discard()
+	it := txn.NewIterator(badger.IteratorOptions{AllVersions: true, SinceTs: version})
+	defer it.Close()
+	for it.Rewind(); it.Valid(); it.Next() {
+		keys = append(keys, it.Item().KeyCopy(nil))
+	}
+	return keys, nil
+}
+
+func setOrDelete(batch *badger.WriteBatch, key, value []byte) error {
+	if value == nil {
+		return batch.Delete(key)
+	}
+	return batch.Set(key, value)
+}
+
+// write durably commits what fill sets at a version, and lets badger drop the
+// versions that only readers older than oldestInUse could see.
 func (t *table) write(version, oldestInUse uint64, fill func(*badger.WriteBatch) error) error {
 	if err := t.makeWritable(); err != nil {
 		return err
@@ -124,7 +151,30 @@ func (t *table) write(version, oldestInUse uint64, fill func(*badger.WriteBatch)
 	if err := fill(batch); err != nil {
 		return err
 	}
-	return batch.Flush()
+	if err := batch.Flush(); err != nil {
+		return err
+	}
+	return t.sync()
+}
+
+// sync does what badger's own leaves out: the older memtables, and the names of new files.
+func (t *table) sync() error {
+	names, err := t.dir.Names()
+	for _, name := range names {
+		if !strings.HasSuffix(name, ".mem") || err != nil {
+			continue
+		}
+		var file *disk.File
+		if file, err = t.dir.Open(name); err == nil {
+			err = errors.Join(file.Sync(), file.Close())
+		} else if errors.Is(err, fs.ErrNotExist) {
+			err = nil // it has become a table, which badger has synced
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return t.dir.Sync()
 }
 
 func (t *table) makeWritable() error {
@@ -170,36 +220,34 @@ func (t *table) close(sound bool) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	written := t.writable
-	if written && sound {
-		sound = t.verifyTables() == nil
-	}
 	if err := t.closeDB(); err != nil || !written || !sound {
 		return err
 	}
 	return seal(t.dir)
 }
 
-func (t *table) verifyTables() (err error) {
-	defer recoverDamage(&err, debug.SetPanicOnFault(true))
-	return t.db.VerifyChecksum()
-}
-
-// replaceWith moves the closed table in dir into t's place.
-func (t *table) replaceWith(dir disk.Dir) error {
+// replaceWith serves the closed table in dir from now on. Unless it is to stay
+// there, it takes the place of t's files.
+func (t *table) replaceWith(dir disk.Dir, stay bool) (err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	// Whatever closing the old database reports no longer matters.
 	_ = t.closeDB()
+	if stay {
+		t.dir = dir
+	} else if err := t.moveIn(dir); err != nil {
+		return err
+	}
+	t.db, err = openBadger(t.dir.Path, true)
+	return err
+}
+
+func (t *table) moveIn(dir disk.Dir) error {
 	if err := unseal(t.dir); err != nil {
 		return err
 	}
 	if err := os.RemoveAll(t.dir.Path); err != nil {
 		return err
 	}
-	if err := os.Rename(dir.Path, t.dir.Path); err != nil {
-		return err
-	}
-	db, err := openBadger(t.dir.Path, true)
-	t.db = db
-	return err
+	return os.Rename(dir.Path, t.dir.Path)
 }

@@ -9,47 +9,53 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
+	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
 )
 
-// tree is one version of what badger holds: the index after journal frame applied.
+// tree is one version of what badger holds: the index at a position of the journal.
 type tree struct {
 	root    pageRef
 	version uint64
-	applied uint64
+	applied journal.Position
 }
 
-// The root record is a checksum (4 bytes), version and applied (8 each), and
-// the root's level (1), sum (16) and first key.
-const rootRecordSize = 37
+// The root record is a checksum (4 bytes), version and sequence number (8 each),
+// the writer's salt (16, or none in format 1), and the root's level (1), sum
+// (16) and first key.
+const format1RootSize = 37
 
 func (t tree) encode(seed disk.Seed) []byte {
 	buf := binary.LittleEndian.AppendUint64(make([]byte, 4), t.version)
-	buf = append(binary.LittleEndian.AppendUint64(buf, t.applied), t.root.level)
-	buf = append(append(buf, t.root.sum[:]...), t.root.firstKey...)
+	buf = append(binary.LittleEndian.AppendUint64(buf, t.applied.Seq), t.applied.Writer[:]...)
+	buf = append(append(append(buf, t.root.level), t.root.sum[:]...), t.root.firstKey...)
 	binary.LittleEndian.PutUint32(buf, seed.Sum(buf[4:]))
 	return buf
 }
 
-func parseTree(seed disk.Seed, buf []byte) (tree, error) {
-	if len(buf) < rootRecordSize || binary.LittleEndian.Uint32(buf) != seed.Sum(buf[4:]) {
+func parseTree(seed disk.Seed, buf []byte, saltSize int) (tree, error) {
+	if len(buf) < format1RootSize+saltSize || binary.LittleEndian.Uint32(buf) != seed.Sum(buf[4:]) {
 		return tree{}, disk.Damagef("the index has no valid root")
 	}
-	return tree{
+	root := buf[20+saltSize:]
+	t := tree{
 		version: binary.LittleEndian.Uint64(buf[4:]),
-		applied: binary.LittleEndian.Uint64(buf[12:]),
-		root:    pageRef{level: buf[20], sum: pageSum(buf[21:]), firstKey: string(buf[rootRecordSize:])},
-	}, nil
+		applied: journal.Position{Seq: binary.LittleEndian.Uint64(buf[12:])},
+		root:    pageRef{level: root[0], sum: pageSum(root[1:]), firstKey: string(root[1+len(pageSum{}):])},
+	}
+	copy(t.applied.Writer[:], buf[20:20+saltSize])
+	return t, nil
 }
 
 // readPage reads a page from badger. The sum catches what badger hides: it
 // answers for a damaged key with "not found" or with an older version.
 func (ix *Index) readPage(version uint64, ref pageRef) (*page, error) {
-	run, err := ix.table.get(ref.storageKey(), version)
+	stored, err := ix.table.get(ix.veil.key(ref), version)
+	run := ix.veil.open(stored)
 	if err == nil && sumOf(run) != ref.sum {
 		err = disk.Damagef("a page of the index is missing or fails its checksum")
 	}
 	if err != nil {
-		ix.noteDamage(version)
+		ix.noteDamage(version, err)
 		return nil, err
 	}
 	return parsePage(ref.level, run)
@@ -112,7 +118,7 @@ func (w *treeWriter) rewrite(ref pageRef, changes []entry.Entry) ([]entry.Entry,
 	}
 	w.ix.cache.Invalidate(ref.sum)
 	if !slices.ContainsFunc(pages, func(e entry.Entry) bool { return e.Key == ref.firstKey }) {
-		err = w.batch.Delete(ref.storageKey())
+		err = w.batch.Delete(w.ix.veil.key(ref))
 	}
 	return pages, err
 }
@@ -171,7 +177,7 @@ func (w *treeWriter) writePages(level uint8, entries []entry.Entry) ([]entry.Ent
 		}
 		run := entry.Append(nil, entries[:n])
 		ref := pageRef{level: level, firstKey: entries[0].Key, sum: sumOf(run)}
-		if err := w.batch.Set(ref.storageKey(), run); err != nil {
+		if err := w.batch.Set(w.ix.veil.key(ref), w.ix.veil.seal(run)); err != nil {
 			return nil, err
 		}
 		pages = append(pages, entry.Entry{Key: ref.firstKey, Value: ref.sum[:]})

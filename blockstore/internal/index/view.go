@@ -11,6 +11,8 @@ import (
 // badger as they are, behind its bloom filters, and Range must not cover them.
 const HintPrefix = string(rune(hintSpace))
 
+const maxHint = 64
+
 // View is the index at one moment. It is safe for concurrent use.
 type View struct {
 	ix             *Index
@@ -33,13 +35,13 @@ func (ix *Index) view() View {
 }
 
 // Release lets the index drop what only this view could see. It reports
-// whether the index awaits Rebuild.
+// whether the index awaits Heal.
 func (v *View) Release() (damaged bool) {
 	v.ix.mu.Lock()
 	defer v.ix.mu.Unlock()
 	v.ix.readers[v.tree.version]--
 	v.ix.views--
-	return v.ix.damaged
+	return v.ix.damage != nil
 }
 
 // Get returns the value of key, which must not be changed, or nil.
@@ -50,8 +52,18 @@ func (v *View) Get(key string) ([]byte, error) {
 	if key[0] == hintSpace {
 		return v.ix.table.get([]byte(key), v.tree.version)
 	}
-	for ref := v.tree.root; ref.exists(); {
-		p, err := v.ix.page(v.tree.version, ref)
+	value, err := v.ix.lookUp(v.tree, key)
+	if err != nil {
+		if healed, ok := v.ix.healed(v.tree); ok {
+			return v.ix.lookUp(healed, key)
+		}
+	}
+	return value, err
+}
+
+func (ix *Index) lookUp(t tree, key string) ([]byte, error) {
+	for ref := t.root; ref.exists(); {
+		p, err := ix.page(t.version, ref)
 		if err != nil {
 			return nil, err
 		}
@@ -81,10 +93,15 @@ func (v *View) Flushed() iter.Seq2[entry.Entry, error] {
 	return func(yield func(entry.Entry, error) bool) {
 		more := true
 		err := v.ix.table.each([]byte(HintPrefix), v.tree.version, func(key, value []byte) bool {
-			more = yield(entry.Entry{Key: string(key), Value: value}, nil)
+			// Nothing vouches for a hint, and a strange one must not spoil the rest.
+			if len(key)+len(value) <= maxHint {
+				more = yield(entry.Entry{Key: string(key), Value: value}, nil)
+			}
 			return more
 		})
-		if err == nil {
+		if err != nil {
+			v.ix.noteDamage(v.tree.version, err)
+		} else {
 			c := (&View{ix: v.ix, tree: v.tree}).Range("", "")
 			for more && c.Next() {
 				more = yield(entry.Entry{Key: c.Key(), Value: c.Value()}, nil)
@@ -96,9 +113,6 @@ func (v *View) Flushed() iter.Seq2[entry.Entry, error] {
 		}
 	}
 }
-
-// Verify reads all the view's pages from badger and checks them.
-func (v *View) Verify() error { return v.ix.verify(v.tree.version, v.tree.root) }
 
 // Tx is a view with changes that nobody else sees before Commit.
 // There may be one at a time.
@@ -123,6 +137,14 @@ func (ix *Index) Begin() Tx {
 func (tx *Tx) Set(key string, value []byte) {
 	tx.cost += tx.active.set(key, value, tx.stamp, tx.alone)
 	tx.changes = append(tx.changes, entry.Entry{Key: key, Value: value})
+}
+
+// Size returns about the most that the changes take in the journal.
+func (tx *Tx) Size() (size int) {
+	for _, change := range tx.changes {
+		size += change.Size()
+	}
+	return size
 }
 
 // Commit shows the changes to later views, and returns them, until the next Begin.

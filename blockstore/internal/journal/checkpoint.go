@@ -4,34 +4,33 @@ import (
 	"iter"
 	"strings"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 )
 
 const checkpointFrameSize = 256 << 10
 
-// checkpointSeed makes a checkpoint's frames valid under its own name only.
-func (j *Journal) checkpointSeed(seq uint64) disk.Seed {
-	return disk.Seed(j.seed.Sum([]byte(fileName(seq, checkpointSuffix))))
-}
-
-// WriteCheckpoint records all, the whole index after frame seq in key order, and
+// WriteCheckpoint records all, the whole index at a position in key order, and
 // deletes the files that it makes needless. No log may hold frames on both
-// sides of seq.
+// sides of that position.
 //
-// A checkpoint's frames are numbered from 1, and an empty one ends it.
-func (j *Journal) WriteCheckpoint(seq uint64, all iter.Seq2[entry.Entry, error]) error {
+// A checkpoint's frames are numbered from 1, and an empty one ends it. They have
+// a salt of their own, and all follow the position's writer.
+func (j *Journal) WriteCheckpoint(at Position, all iter.Seq2[entry.Entry, error]) error {
 	if err := j.dir.Make(); err != nil {
 		return err
 	}
-	err := j.dir.Replace(fileName(seq, checkpointSuffix), func(file *disk.File) error {
+	name := fileName(at.Seq, checkpointSuffix)
+	err := j.dir.Replace(name, func(file *disk.File) error {
 		var offset int64
-		next, size := frame{seq: 1}, 0
+		var entries []entry.Entry
+		framer, next, size := j.framer(name), Position{Seq: 1, Writer: crypt.NewSalt()}, 0
 		emit := func() error {
-			buf := encodeFrame(j.checkpointSeed(seq), next)
+			buf := framer.encode(next, at.Writer, entries)
 			err := file.WriteAt(buf, offset)
 			offset += int64(len(buf))
-			next, size = frame{seq: next.seq + 1, entries: next.entries[:0]}, 0
+			next.Seq, entries, size = next.Seq+1, entries[:0], 0
 			return err
 		}
 		for e, err := range all {
@@ -41,7 +40,7 @@ func (j *Journal) WriteCheckpoint(seq uint64, all iter.Seq2[entry.Entry, error])
 			if err != nil {
 				return err
 			}
-			next.entries = append(next.entries, e)
+			entries = append(entries, e)
 			size += e.Size()
 		}
 		if size > 0 {
@@ -54,6 +53,8 @@ func (j *Journal) WriteCheckpoint(seq uint64, all iter.Seq2[entry.Entry, error])
 	if err != nil {
 		return err
 	}
+	j.reading.Lock()
+	defer j.reading.Unlock()
 	if err := j.list(); err != nil {
 		return err
 	}

@@ -7,16 +7,16 @@
 package journal
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 )
@@ -24,8 +24,6 @@ import (
 const (
 	logSuffix        = ".log"
 	checkpointSuffix = ".checkpoint"
-	headName         = "head"
-	headSize         = 12
 
 	logTargetSize = 4 << 20
 
@@ -39,23 +37,30 @@ const (
 )
 
 // Journal is the journal of one store. Append and Rotate need one caller at a
-// time, and so do the methods that read or write a checkpoint.
+// time, and so does WriteCheckpoint.
 type Journal struct {
 	dir  disk.Dir
 	seed disk.Seed
+	keys *crypt.Keys
 
-	active *log
-	head   *os.File
+	writer  crypt.Salt // of this opening
+	resumed Position   // where that began
+	active  *log
+	head    *disk.File
+
+	reading sync.RWMutex // keeps the files of a replay from being deleted
 
 	mu             sync.Mutex
 	logs           []uint64 // the first sequence number of each
 	logBytes       int64
 	checkpoint     uint64
-	checkpointSize int64 // 0 if there is no checkpoint
+	checkpointSize int64  // 0 if there is no checkpoint
+	lostLog        uint64 // the last frame of a log that has vanished, or 0
 }
 
 type log struct {
 	file         *disk.File
+	framer       *framer
 	size, padded int64
 	frames       int
 }
@@ -68,8 +73,8 @@ func parseName(name, suffix string) (uint64, bool) {
 }
 
 // Open finds the journal's files and changes nothing.
-func Open(dir disk.Dir, seed disk.Seed) (*Journal, error) {
-	j := &Journal{dir: dir, seed: seed}
+func Open(dir disk.Dir, seed disk.Seed, keys *crypt.Keys) (*Journal, error) {
+	j := &Journal{dir: dir, seed: seed, keys: keys, writer: crypt.NewSalt()}
 	return j, j.list()
 }
 
@@ -80,21 +85,57 @@ func (j *Journal) list() error {
 	if err != nil {
 		return err
 	}
-	j.logs, j.logBytes, j.checkpoint, j.checkpointSize = nil, 0, 0, 0
+	var logs []uint64
+	var checkpoint uint64
+	var logBytes, checkpointSize int64
 	for _, name := range slices.Backward(names) {
-		info, err := os.Stat(j.dir.Join(name))
+		size, exists, err := j.dir.Size(name)
 		if err != nil {
+			return err
+		} else if !exists {
 			continue
 		}
-		if seq, ok := parseName(name, checkpointSuffix); ok && j.checkpointSize == 0 {
-			j.checkpoint, j.checkpointSize = seq, max(info.Size(), 1)
-		} else if seq, ok := parseName(name, logSuffix); ok && (j.checkpointSize == 0 || seq > j.checkpoint) {
-			j.logs = append(j.logs, seq)
-			j.logBytes += max(info.Size(), minLogCost)
+		if seq, ok := parseName(name, checkpointSuffix); ok && checkpointSize == 0 {
+			checkpoint, checkpointSize = seq, max(size, 1)
+		} else if seq, ok := parseName(name, logSuffix); ok && (checkpointSize == 0 || seq > checkpoint) {
+			logs, logBytes = append(logs, seq), logBytes+max(size, minLogCost)
 		}
 	}
-	slices.Reverse(j.logs)
+	slices.Reverse(logs)
+	j.logs, j.logBytes, j.checkpoint, j.checkpointSize = logs, logBytes, checkpoint, checkpointSize
 	return nil
+}
+
+func (j *Journal) framer(name string) *framer {
+	f := &framer{seed: j.seed, keys: j.keys, name: name}
+	if strings.HasSuffix(name, checkpointSuffix) {
+		// Its frames are numbered from 1, so they are valid under its own name only.
+		f.seed = disk.Seed(j.seed.Sum([]byte(name)))
+	}
+	return f
+}
+
+// Resume readies the journal for the frames that follow last, where a replay has ended.
+func (j *Journal) Resume(last Position) error {
+	j.resumed = last
+	head, err := j.readHead()
+	if err == nil && head.Seq == last.Seq && head != last {
+		err = j.writeHead(last)
+	}
+	// A log of the next frame holds none that is intact, or the replay would have gone on.
+	if n := len(j.logs) - 1; err == nil && n >= 0 && j.logs[n] == last.Seq+1 {
+		j.logs = j.logs[:n]
+		return j.dir.Remove(fileName(last.Seq+1, logSuffix))
+	}
+	return err
+}
+
+// PositionOf returns the position of a frame that is no older than Resume, written or not.
+func (j *Journal) PositionOf(seq uint64) Position {
+	if seq == j.resumed.Seq {
+		return j.resumed
+	}
+	return Position{Seq: seq, Writer: j.writer}
 }
 
 // Checkpoint returns the sequence number of the checkpoint, if there is one.
@@ -111,16 +152,31 @@ func (j *Journal) Sizes() (checkpoint, logs int64) {
 	return j.checkpointSize, j.logBytes
 }
 
-// Append writes frame seq durably. After a failed write it may be called again
-// with the same frame.
-func (j *Journal) Append(seq uint64, entries []entry.Entry) error {
+// NeedsCheckpoint reports whether a log has been taken away while it was being written.
+func (j *Journal) NeedsCheckpoint() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.lostLog > j.checkpoint
+}
+
+// Append writes frame seq durably, and vouches for it unless confirm then fails.
+// After a failed write it may be called again with the same frame.
+func (j *Journal) Append(seq uint64, entries []entry.Entry, confirm func() error) error {
+	if j.active != nil && j.active.file.Gone() {
+		j.mu.Lock()
+		j.lostLog = seq - 1
+		j.mu.Unlock()
+		if err := j.Rotate(); err != nil {
+			return err
+		}
+	}
 	if j.active == nil {
 		if err := j.startLog(seq); err != nil {
 			return err
 		}
 	}
 	l := j.active
-	buf := encodeFrame(j.seed, frame{seq: seq, entries: entries})
+	buf := l.framer.encode(j.PositionOf(seq), j.PositionOf(seq-1).Writer, entries)
 	if err := l.file.WriteAt(buf, l.size); err != nil {
 		return err
 	}
@@ -135,7 +191,10 @@ func (j *Journal) Append(seq uint64, entries []entry.Entry) error {
 	if err := l.file.Sync(); err != nil {
 		return err
 	}
-	if err := j.writeHead(seq); err != nil {
+	if err := confirm(); err != nil {
+		return err
+	}
+	if err := j.writeHead(j.PositionOf(seq)); err != nil {
 		return err
 	}
 	l.size = end
@@ -153,15 +212,17 @@ func (j *Journal) startLog(seq uint64) error {
 	if err := j.dir.Make(); err != nil {
 		return err
 	}
-	// An existing log of this name holds no intact frame, or seq would be higher.
-	file, err := j.dir.Create(fileName(seq, logSuffix))
-	if err != nil {
+	name := fileName(seq, logSuffix)
+	file, err := j.dir.CreateNew(name)
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("another process is writing to the store: %w", err)
+	} else if err != nil {
 		return err
 	}
 	if err := j.dir.Sync(); err != nil {
 		return errors.Join(err, file.Close())
 	}
-	j.active = &log{file: file}
+	j.active = &log{file: file, framer: j.framer(name)}
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if !slices.Contains(j.logs, seq) {
@@ -169,42 +230,6 @@ func (j *Journal) startLog(seq uint64) error {
 		j.logBytes += minLogCost
 	}
 	return nil
-}
-
-// writeHead needs no sync: whichever value reaches the disk was true when it
-// was written, and stays true.
-func (j *Journal) writeHead(seq uint64) error {
-	if j.head == nil {
-		head, err := os.OpenFile(j.dir.Join(headName), os.O_WRONLY|os.O_CREATE, 0o600)
-		if err != nil {
-			return err
-		}
-		j.head = head
-	}
-	buf := binary.LittleEndian.AppendUint64(make([]byte, 0, headSize), seq)
-	_, err := j.head.WriteAt(binary.LittleEndian.AppendUint32(buf, j.seed.Sum(buf)), 0)
-	return err
-}
-
-// readHead returns 0, which claims nothing, if the file is missing or torn.
-func (j *Journal) readHead() (uint64, error) {
-	buf := make([]byte, headSize)
-	file, err := j.dir.Open(headName)
-	if errors.Is(err, fs.ErrNotExist) {
-		return 0, nil
-	} else if err != nil {
-		return 0, err
-	}
-	if n, _ := file.ReadAt(buf, 0); n < headSize || binary.LittleEndian.Uint32(buf[8:]) != j.seed.Sum(buf[:8]) {
-		return 0, file.Close()
-	}
-	return binary.LittleEndian.Uint64(buf), file.Close()
-}
-
-// HasHead reports whether the journal knows how far it once went.
-func (j *Journal) HasHead() bool {
-	seq, err := j.readHead()
-	return err == nil && seq > 0
 }
 
 // SyncTail makes the newest files durable, and the newest log read as it is on
@@ -232,7 +257,11 @@ func (j *Journal) Rotate() error {
 		return nil
 	}
 	file := j.active.file
-	j.active = nil
+	empty := j.active.frames == 0
+	if j.active = nil; empty {
+		// The next frame needs its name.
+		return errors.Join(file.Close(), j.dir.Remove(filepath.Base(file.Name())))
+	}
 	return file.Close()
 }
 

@@ -4,38 +4,70 @@ import (
 	"bytes"
 	"testing"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/codec"
 )
 
-func sampleRecord(t testing.TB, c codec.Codec) Record {
-	record, err := Encode(new([MaxRecord]byte), bytes.Repeat([]byte("aaaaaaaabc"), 20), c)
+var (
+	salt   = crypt.NewSalt()
+	stores = []Secrets{{Seed: 1}, {Seed: 2}, {Seed: 1, Keys: crypt.NewKeys("a")}, {Seed: 1, Keys: crypt.NewKeys("a")}}
+)
+
+func sampleRecord(t testing.TB, g Guard, c codec.Codec) []byte {
+	record, err := Encode(new(Buffer), bytes.Repeat([]byte("aaaaaaaabc"), 20), c)
 	if err != nil {
 		t.Fatal(err)
 	}
-	record.Stamp(1, 2)
-	return record
+	return g.Append(nil, record, 2)
 }
 
-func TestChecksumCoversEveryBitAndTheIdentity(t *testing.T) {
-	record := sampleRecord(t, codec.RDC)
-	if record.Verify(1, 2) != nil || record.Verify(1, 3) == nil || record.Verify(2, 2) == nil {
-		t.Error("a record must verify as its own block of its own store, and as no other")
-	}
-	for bit := range 8 * len(record) {
-		record[bit/8] ^= 1 << (bit % 8)
-		if record.Verify(1, 2) == nil {
-			t.Errorf("bit %d flips unnoticed", bit)
+func TestGuardCoversEveryBitAndTheIdentity(t *testing.T) {
+	scratch := new(Buffer)
+	for _, store := range stores {
+		guard := store.Guard(salt)
+		stored := sampleRecord(t, guard, codec.RDC)
+		for _, other := range stores {
+			for _, otherSalt := range []crypt.Salt{salt, crypt.NewSalt(), {}} {
+				if passes := other.Guard(otherSalt).Open(stored, scratch) != nil; passes != (other == store && otherSalt == salt) {
+					t.Error("a record must pass in its own segment of its own store, and in no other")
+				}
+			}
 		}
-		record[bit/8] ^= 1 << (bit % 8)
+		for bit := range 8 * len(stored) {
+			stored[bit/8] ^= 1 << (bit % 8)
+			if guard.Open(stored, scratch) != nil {
+				t.Errorf("bit %d flips unnoticed", bit)
+			}
+			stored[bit/8] ^= 1 << (bit % 8)
+		}
+	}
+}
+
+func TestScanFindsEveryRecord(t *testing.T) {
+	for _, store := range stores {
+		data := store.header(salt)
+		for _, c := range codec.All() {
+			data = append(data, sampleRecord(t, store.Guard(salt), c)...)
+		}
+		found := 0
+		store.Guard(salt).Scan(data, FileHeaderSize, func(Record, int, int) { found++ })
+		if found != len(codec.All()) || !store.Intact(data, salt) || store.Intact(data[:len(data)-1], salt) {
+			t.Errorf("found %d records", found)
+		}
 	}
 }
 
 func FuzzRecord(f *testing.F) {
 	for _, c := range codec.All() {
-		f.Add([]byte(sampleRecord(f, c)))
+		f.Add(sampleRecord(f, stores[0].Guard(salt), c))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		record := First(data)
+		for _, store := range stores[1:3] {
+			if end := store.Guard(salt).Scan(data, 0, nil); end > len(data) {
+				t.Errorf("the records of %d bytes end at %d", len(data), end)
+			}
+		}
+		record := Record(stores[0].Guard(salt).first(data))
 		if record == nil {
 			return
 		}

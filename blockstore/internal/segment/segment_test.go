@@ -4,6 +4,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 )
 
@@ -15,7 +16,7 @@ func TestReadersShareFewerFilesThanThereAreSegments(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	r := NewReader(dir)
+	r := NewReader(dir, Secrets{}, func(ID) (crypt.Salt, error) { return crypt.Salt{}, nil })
 	defer r.Close()
 	r.maxFiles = 3
 	var group sync.WaitGroup
@@ -23,7 +24,7 @@ func TestReadersShareFewerFilesThanThereAreSegments(t *testing.T) {
 		group.Go(func() {
 			for n := range ID(500) {
 				id, got := n*(2*step+1)%segments, make([]byte, 1)
-				if err := r.Read(got, Place{id, 1}); err != nil || got[0] != byte(id) {
+				if _, err := r.Read(got, Place{id, 1}); err != nil || got[0] != byte(id) {
 					t.Errorf("%v reads %v, %v", id, got, err)
 					return
 				}

@@ -2,39 +2,73 @@ package segment
 
 import (
 	"errors"
+	"fmt"
+	"io/fs"
+	"time"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 )
 
 // Writer appends to the newest segment. It needs one caller at a time.
 type Writer struct {
-	dir      disk.Dir
-	end      Place
-	file     *disk.File // nil until end.Segment has been created
-	unsynced Unsynced
+	dir       disk.Dir
+	secrets   Secrets
+	end       Place
+	file      *disk.File // nil until end.Segment has been created
+	guard     Guard
+	confirmed time.Time // when file was last seen under its name
+	unsynced  Unsynced
 }
 
 // NewWriter returns a writer whose first segment will be next.
-func NewWriter(dir disk.Dir, next ID) *Writer {
-	return &Writer{dir: dir, end: Place{Segment: next}}
+func NewWriter(dir disk.Dir, secrets Secrets, next ID) *Writer {
+	return &Writer{dir: dir, secrets: secrets, end: Place{Segment: next}}
 }
 
-// End returns where the next Append will write.
-func (w *Writer) End() Place { return w.end }
+// Unsealed returns the lowest segment that may still grow.
+func (w *Writer) Unsealed() ID { return w.end.Segment }
 
-// Append writes records at End. If it fails, End stays.
-func (w *Writer) Append(records []byte) error {
-	if w.file == nil {
-		if err := w.dir.Make(); err != nil {
-			return err
+// Ready returns where the next Append will write, and the guard for its records.
+func (w *Writer) Ready() (Place, Guard, error) {
+	if w.file != nil && time.Since(w.confirmed) > trust {
+		if w.confirmed = time.Now(); w.file.Gone() {
+			w.Seal()
 		}
-		file, err := w.dir.Create(w.end.Segment.String())
-		if err != nil {
-			return err
-		}
-		w.file = file
-		w.unsynced.created = true
 	}
+	if w.file == nil {
+		if err := w.create(); err != nil {
+			return Place{}, Guard{}, err
+		}
+	}
+	if w.end.Offset == 0 {
+		if err := w.Append(w.secrets.header(w.guard.Salt)); err != nil {
+			return Place{}, Guard{}, err
+		}
+	}
+	return w.end, w.guard, nil
+}
+
+func (w *Writer) create() error {
+	if err := w.dir.Make(); err != nil {
+		return err
+	}
+	// A file that someone else has put here is not ours to overwrite.
+	file, err := w.dir.CreateNew(w.end.Segment.String())
+	for errors.Is(err, fs.ErrExist) {
+		w.end.Segment++
+		file, err = w.dir.CreateNew(w.end.Segment.String())
+	}
+	if err != nil {
+		return err
+	}
+	w.file, w.guard, w.confirmed = file, w.secrets.Guard(crypt.NewSalt()), time.Now()
+	w.unsynced.created = true
+	return nil
+}
+
+// Append writes records where Ready said. If it fails, that place stays.
+func (w *Writer) Append(records []byte) error {
 	if err := w.file.WriteAt(records, int64(w.end.Offset)); err != nil {
 		return err
 	}
@@ -50,7 +84,7 @@ func (w *Writer) Append(records []byte) error {
 // Seal ends the newest segment.
 func (w *Writer) Seal() {
 	if w.file != nil {
-		w.unsynced.sealed = append(w.unsynced.sealed, w.file)
+		w.unsynced.sealed = append(w.unsynced.sealed, sealedFile{w.file, w.unsynced.active != nil})
 		w.unsynced.active, w.file = nil, nil
 		w.end = Place{Segment: w.end.Segment + 1}
 	}
@@ -71,23 +105,41 @@ func (w *Writer) TakeUnsynced() Unsynced {
 // Unsynced is a set of writes that are not durable yet.
 type Unsynced struct {
 	dir     disk.Dir
-	sealed  []*disk.File
+	sealed  []sealedFile
 	active  *disk.File
 	created bool
 	bytes   int
 }
 
+type sealedFile struct {
+	*disk.File
+	written bool // since the last sync
+}
+
+// Empty reports whether no segment has been written to or sealed.
+func (u Unsynced) Empty() bool { return u.active == nil && len(u.sealed) == 0 }
+
 // Sync makes the writes durable and closes the sealed segments.
 func (u Unsynced) Sync() error {
 	var err error
 	for _, file := range u.sealed {
-		err = errors.Join(err, file.Sync(), file.Close())
+		if file.written {
+			err = errors.Join(err, syncInPlace(file.File))
+		}
+		err = errors.Join(err, file.Close())
 	}
 	if u.active != nil {
-		err = errors.Join(err, u.active.Sync())
+		err = errors.Join(err, syncInPlace(u.active))
 	}
 	if u.created {
 		err = errors.Join(err, u.dir.Sync())
 	}
 	return err
+}
+
+func syncInPlace(file *disk.File) error {
+	if err := file.Sync(); err != nil || !file.Gone() {
+		return err
+	}
+	return fmt.Errorf("%w: %s was deleted or moved while it was being written", disk.ErrSyncFailed, file.Name())
 }

@@ -1,0 +1,129 @@
+package blockstore
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"slices"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
+	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
+)
+
+// inspection is a whole segment in memory, healed as far as its parity goes.
+//
+// The records' own checks decide whether a segment is damaged, and parity is
+// made only of one that is not. So parity never makes good data worse.
+type inspection struct {
+	segmentInfo
+	image   []byte
+	missing bool
+	intact  bool  // the image is, whatever the file is
+	healed  []int // the pages in which the image is better than the file
+
+	badSidecar bool // as far as it was looked at
+}
+
+// inspect reads a segment, into buffer if that has room. It changes nothing.
+func (s *Store) inspect(info segmentInfo, buffer []byte) (*inspection, error) {
+	length := info.length()
+	if info.written > parity.MaxLength {
+		return nil, errMalformed
+	}
+	in := &inspection{segmentInfo: info, image: slices.Grow(buffer[:0], length)[:length]}
+	whole, err := s.readSegmentFile(info.id.String(), in.image)
+	if in.missing = errors.Is(err, fs.ErrNotExist); err != nil && !in.missing {
+		return nil, err
+	}
+	if in.intact = s.secrets.Intact(in.image, info.salt); !in.intact {
+		if err := s.mendImage(in); err != nil {
+			return nil, err
+		}
+	}
+	// A page that the disk lacks may have held the zeros that stand for it.
+	if in.intact && !whole && len(in.healed) == 0 {
+		for page := 0; page*disk.PageSize < length; page++ {
+			in.healed = append(in.healed, page)
+		}
+	}
+	return in, nil
+}
+
+// readSegmentFile fills content, with zeros for what cannot be read, and reports whether all could.
+func (s *Store) readSegmentFile(name string, content []byte) (whole bool, err error) {
+	file, err := s.segmentDir().Open(name)
+	if err != nil {
+		clear(content)
+		return false, err
+	}
+	n, unreadable, err := file.ReadPastBadPages(content, 0)
+	if clear(content[n:]); errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return n == len(content) && unreadable == 0, errors.Join(err, file.Close())
+}
+
+func (s *Store) mendImage(in *inspection) error {
+	sidecar, err := s.readSidecar(in)
+	if sidecar == nil {
+		return err
+	}
+	length := len(in.image)
+	if sidecar.Length > length { // the segment has grown since it was looked up
+		in.image = make([]byte, sidecar.Length)
+		if _, err := s.readSegmentFile(in.id.String(), in.image); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	in.healed, _ = sidecar.Mend(in.image[:sidecar.Length])
+	in.intact = s.secrets.Intact(in.image[:length], in.salt)
+	return nil
+}
+
+func (h *home) sidecarSeed(id segment.ID) disk.Seed {
+	return disk.Seed(h.secrets.Seed.Sum([]byte(id.ParityName())))
+}
+
+// readSidecar returns nil if the segment has none that is of any use.
+func (s *Store) readSidecar(in *inspection) (*parity.Sidecar, error) {
+	size, exists, err := s.segmentDir().Size(in.id.ParityName())
+	if err != nil {
+		return nil, err
+	}
+	var sidecar *parity.Sidecar
+	if exists {
+		content := make([]byte, min(size, int64(parity.Size(parity.MaxLength))))
+		if _, err := s.readSegmentFile(in.id.ParityName(), content); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+		if sidecar = parity.Parse(content, s.sidecarSeed(in.id)); sidecar != nil && sidecar.Salt != in.salt {
+			sidecar = nil
+		}
+	}
+	in.badSidecar = in.covered > 0 && (sidecar == nil || sidecar.Damaged || sidecar.Length < in.covered)
+	return sidecar, nil
+}
+
+// saltOnDisk is for a segment that the index knows nothing of.
+func (s *Store) saltOnDisk(id segment.ID) (crypt.Salt, error) {
+	header, err := s.segmentDir().ReadFile(id.String(), segment.FileHeaderSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = nil
+	}
+	return s.secrets.SaltIn(header), err
+}
+
+// record returns a block's record in buffer, or nil if it is damaged.
+func (in *inspection) record(guard segment.Guard, buffer *segment.Buffer, id BlockID, r *blockRecord) segment.Record {
+	end := int(r.place.Offset) + int(r.size)
+	if end > len(in.image) {
+		return nil
+	}
+	record := guard.Open(in.image[r.place.Offset:end], buffer)
+	if record == nil || record.ID() != uint64(id) {
+		return nil
+	}
+	return buffer[:copy(buffer[:], record)]
+}

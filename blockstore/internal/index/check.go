@@ -1,0 +1,102 @@
+package index
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"runtime/debug"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+	sstable "github.com/dgraph-io/badger/v4/table"
+	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+)
+
+// depth says how much of each of badger's tables to check.
+type depth int
+
+const (
+	// edges are what badger reads when it opens a table, on goroutines whose
+	// panics nobody could catch.
+	edges depth = iota
+	whole
+)
+
+// check reads the tables' files, whether or not badger has them open.
+func (t *table) check(ctx context.Context, depth depth) error {
+	dir, manifest, err := t.manifest()
+	for id := range manifest.Tables {
+		if err = ctx.Err(); err == nil {
+			err = checkTable(dir, id, depth)
+		}
+		if err != nil {
+			break
+		}
+	}
+	return err
+}
+
+func (t *table) manifest() (dir disk.Dir, manifest badger.Manifest, err error) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+	file, err := os.Open(t.dir.Join(badger.ManifestFilename))
+	if errors.Is(err, fs.ErrNotExist) && t.db == nil {
+		return t.dir, manifest, nil
+	} else if err == nil {
+		manifest, _, err = badger.ReplayManifestFile(file, 0, badgerOptions(t.dir.Path))
+		err = errors.Join(err, file.Close())
+	}
+	if err != nil {
+		err = disk.Damagef("the index's list of tables is unreadable: %v", err)
+	}
+	return t.dir, manifest, err
+}
+
+func checkTable(dir disk.Dir, id uint64, depth depth) error {
+	name := sstable.IDToFilename(id)
+	file, err := dir.Open(name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil // badger has deleted it since, or will not open without it
+	} else if err != nil {
+		return disk.Damagef("index/%s is unreadable: %v", name, err)
+	}
+	size, err := file.Size()
+	if err == nil && readTable(file, int(size), depth) != nil {
+		// badger empties a table before it deletes it.
+		if now, _ := file.Size(); now == size && !file.Gone() && (size > 0 || depth == edges) {
+			err = disk.Damagef("index/%s fails its checksum", name)
+		}
+	}
+	return errors.Join(err, file.Close())
+}
+
+func readTable(file *disk.File, size int, depth depth) (err error) {
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+	data, err := file.Map(size)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, unix.Munmap(data)) }()
+	// A table ends with its index and that one's checksum, each followed by its
+	// length. badger exits if they do not fit.
+	end := size
+	for range 2 {
+		if end -= 4; end >= 0 {
+			end -= int(binary.BigEndian.Uint32(data[end:]))
+		}
+	}
+	if end <= 0 {
+		return fmt.Errorf("its index starts at byte %d", end)
+	}
+	opened, err := sstable.OpenInMemoryTable(data, 0, &sstable.Options{ChkMode: options.OnBlockRead})
+	if err != nil || depth == edges {
+		return err
+	}
+	return opened.VerifyChecksum()
+}

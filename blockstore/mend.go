@@ -1,0 +1,123 @@
+package blockstore
+
+import (
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
+)
+
+// mending says what becomes of a segment that has been healed in memory.
+type mending bool
+
+const lookOnly, rewrite mending = false, true
+
+// An inspection serves this long, so that the blocks of one damaged stretch share it.
+const inspectionLife = time.Second
+
+// mender heals the segments in which reads meet damage. It waits for nothing
+// but the disk, since a transaction may be waiting for it.
+type mender struct {
+	store *Store
+
+	mu          sync.Mutex
+	last        *inspection // of a file that is still damaged
+	lastHow     mending
+	lastTime    time.Time
+	badSidecars []segment.ID
+}
+
+// recordOf returns a record that did not pass as it was read, or nil if it cannot be healed.
+func (m *mender) recordOf(buffer *segment.Buffer, id BlockID, r *blockRecord, how mending) segment.Record {
+	s := m.store
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	in := m.last
+	if in == nil || in.id != r.place.Segment || int(r.place.Offset) >= in.length() || time.Since(m.lastTime) > inspectionLife ||
+		how == rewrite && m.lastHow == lookOnly {
+		info, err := s.segmentInfo(r.place.Segment)
+		if err == nil {
+			in, err = s.inspect(info, nil)
+		}
+		if err != nil {
+			s.warn("a damaged segment could not be inspected", err)
+			return nil
+		}
+		m.last, m.lastHow, m.lastTime = in, how, time.Now()
+		time.AfterFunc(inspectionLife, func() { m.forget(in) })
+		if how == rewrite && s.Writable() == nil {
+			s.warn("a healed segment was not rewritten", m.rewrite(in))
+		} else if how == rewrite && len(in.healed) > 0 {
+			s.log.Warn("read past damage that parity heals, without rewriting it", "segment", in.id.String(), "pages", len(in.healed))
+		}
+	}
+	return in.record(s.secrets.Guard(in.salt), buffer, id, r)
+}
+
+// forget drops an inspection, or with nil whichever there is.
+func (m *mender) forget(in *inspection) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if in == nil || m.last == in {
+		m.last = nil
+	}
+}
+
+// keep writes what an inspection has healed to the segment's file.
+func (m *mender) keep(in *inspection) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.rewrite(in)
+}
+
+// rewrite works in place. That needs no room, has a disk replace its bad sectors,
+// and cannot harm a good page if it is cut short. It needs mu.
+func (m *mender) rewrite(in *inspection) error {
+	s, dir := m.store, m.store.segmentDir()
+	if in.badSidecar {
+		m.badSidecars = append(m.badSidecars, in.id)
+		signal(s.protector.wake)
+	}
+	if len(in.healed) == 0 {
+		return nil
+	}
+	if err := dir.Make(); err != nil {
+		return err
+	}
+	file, err := dir.Edit(in.id.String())
+	if err != nil {
+		return err
+	}
+	for _, page := range in.healed {
+		start := page * disk.PageSize
+		if err == nil {
+			err = file.WriteAt(in.image[start:min(start+disk.PageSize, len(in.image))], int64(start))
+		}
+	}
+	if err := errors.Join(err, file.Sync(), file.Close(), dir.Sync()); err != nil {
+		return s.failOnSync(err)
+	}
+	s.segments.Forget(in.id)
+	if in.intact {
+		m.last = nil
+	}
+	s.tally.healedPages.Add(uint64(len(in.healed)))
+	s.log.Warn("healed a damaged segment", "segment", in.id.String(), "pages", len(in.healed))
+	return nil
+}
+
+func (m *mender) noteBadSidecar(id segment.ID) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.badSidecars = append(m.badSidecars, id)
+}
+
+func (m *mender) takeBadSidecars() []segment.ID {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	taken := m.badSidecars
+	m.badSidecars = nil
+	return taken
+}

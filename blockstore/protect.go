@@ -1,0 +1,168 @@
+package blockstore
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
+	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
+)
+
+// The newest segment has its sidecar made again this long after it has grown.
+// It stays open, so many small syncs take no more room than one.
+const coverDelay = 15 * time.Second
+
+// protector gives segments their parity.
+type protector struct {
+	store *Store
+	wake  chan struct{}
+
+	mu     sync.Mutex // covers one segment
+	from   segment.ID // those below have been seen to
+	buffer []byte
+}
+
+func (p *protector) run(ctx context.Context) {
+	var due <-chan time.Time
+	for newestToo := true; ctx.Err() == nil; {
+		behind, err := p.catchUp(ctx, newestToo)
+		if p.store.Writable() != nil {
+			return
+		} else if !disk.IsFull(err) {
+			p.store.warn("some data has no parity yet", err)
+		}
+		if due == nil && (behind || err != nil) {
+			due = time.After(coverDelay)
+		}
+		if err != nil {
+			pause(ctx, retryDelay)
+		}
+		select {
+		case <-ctx.Done():
+		case <-p.wake:
+			newestToo = false
+		case <-due:
+			newestToo, due = true, nil
+		}
+		if !newestToo {
+			pause(ctx, quietDelay) // a run of small syncs need not wake it for each
+		}
+	}
+}
+
+// Protect makes all committed transactions durable, with their parity.
+func (s *Store) Protect() error {
+	if err := s.Sync(); err != nil || s.readOnly {
+		return err
+	}
+	_, err := s.protector.catchUp(context.Background(), true)
+	return s.named(err)
+}
+
+// catchUp covers the segments that await it, and reports whether the newest still does.
+func (p *protector) catchUp(ctx context.Context, newestToo bool) (behind bool, err error) {
+	s := p.store
+	p.mu.Lock()
+	from := p.from
+	p.mu.Unlock()
+	unsealed := s.unsealed()
+	waiting, err := s.listSegments(from, func(info segmentInfo) bool { return info.wantsParity && info.covered < info.length() })
+	if err != nil || s.repairing.Load() {
+		return false, err
+	}
+	for _, info := range waiting {
+		if info.id >= unsealed && !newestToo {
+			behind = true
+		} else if err := p.cover(ctx, info.id, false); err != nil {
+			return true, err
+		}
+	}
+	bad := s.mender.takeBadSidecars()
+	slices.Sort(bad)
+	for _, id := range slices.Compact(bad) {
+		if err == nil {
+			err = p.cover(ctx, id, true)
+		}
+		if err != nil {
+			s.mender.noteBadSidecar(id)
+		}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.from = max(p.from, unsealed); newestToo {
+		p.buffer = nil
+	}
+	return behind, err
+}
+
+// coverAll also covers the segments that were written without parity.
+func (p *protector) coverAll(ctx context.Context, progress func(done, total int64)) error {
+	wanted := !p.store.Settings().NoParity
+	waiting, err := p.store.listSegments(0, func(info segmentInfo) bool {
+		return (wanted || info.wantsParity) && info.covered < info.length()
+	})
+	var done, total int64
+	for _, info := range waiting {
+		total += int64(info.written)
+	}
+	for i := 0; i < len(waiting) && err == nil; i++ {
+		if !waiting[i].wantsParity && p.store.Available() == 0 {
+			return errNoRoom
+		}
+		err = p.cover(ctx, waiting[i].id, false)
+		if done += int64(waiting[i].written); progress != nil {
+			progress(done, total)
+		}
+	}
+	return err
+}
+
+// cover gives a segment a sidecar for all that is durable of it. Unless told to
+// do it again, it leaves one that is up to date.
+func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	s := p.store
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	info, err := s.segmentInfo(id)
+	if err != nil || info.live == 0 || info.covered == info.length() && !again {
+		return err
+	}
+	// A sidecar of bytes that a crash can still take away would be of no use.
+	if err := s.Sync(); err != nil {
+		return err
+	}
+	in, err := s.inspect(info, p.buffer)
+	if err != nil {
+		return err
+	}
+	p.buffer, in.badSidecar = in.image, false
+	if err := s.mender.keep(in); err != nil {
+		return err
+	} else if !in.intact {
+		return s.collector.rescue(in)
+	}
+	sidecar, err := parity.Make(in.image[:info.length()], info.salt, s.sidecarSeed(id))
+	if err != nil {
+		return err
+	}
+	if err := s.segmentDir().WriteFile(id.ParityName(), sidecar); err != nil {
+		return s.failOnSync(err)
+	}
+	dropped := false
+	err = s.Update(func(tx *Tx) error {
+		if dropped = tx.segment(id).usage == (usage{}); !dropped {
+			tx.cover(id, info.length())
+		}
+		return nil
+	})
+	if dropped {
+		return s.segmentDir().Remove(id.ParityName())
+	}
+	return err
+}

@@ -1,0 +1,93 @@
+package blockstore
+
+import (
+	"context"
+	"errors"
+	"os"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
+	"github.com/rdcfs/rdcfs/blockstore/internal/index"
+	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
+)
+
+func (s *Store) indexConfig(dir disk.Dir) index.Config {
+	return index.Config{Dir: dir, Seed: s.secrets.Seed, Keys: s.secrets.Keys, Source: indexSource{s}}
+}
+
+// temporaryIndexDir is where a read-only store keeps an index that it has had to make.
+func temporaryIndexDir() (disk.Dir, error) {
+	path, err := os.MkdirTemp("", "rdcfs-index-")
+	return disk.Dir{Path: path}, err
+}
+
+// indexSource makes a damaged index again from the journal.
+type indexSource struct{ *Store }
+
+func (s indexSource) Site(damage error) (disk.Dir, error) {
+	s.log.Warn("rebuilding the index from the journal", "reason", s.named(damage))
+	s.found.add(Finding{Problem: s.named(damage).Error(), Repaired: !s.readOnly})
+	current := s.index.Dir()
+	if s.readOnly && current.Path == s.indexDir().Path {
+		return temporaryIndexDir()
+	} else if !s.readOnly && !s.space.roomToRewrite() {
+		return disk.Dir{}, errNoRoom
+	}
+	return disk.Dir{Path: current.Path + index.SpareSuffix}, nil
+}
+
+func (s indexSource) Refill(empty *index.Index, until journal.Position) error {
+	last, err := s.journal.ReadAll(s.replayInto(empty, until.Seq, journal.Stop))
+	if err == nil && last != until {
+		return journal.ErrParted
+	}
+	return err
+}
+
+// replayInto flushes as it goes, where there is room, to keep memory bounded.
+func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) error) journal.Replay {
+	return journal.Replay{Until: until, Damage: onDamage, Apply: func(at journal.Position, changes []entry.Entry) error {
+		ix.Apply(changes)
+		grown := ix.Status().ActiveBytes
+		if grown < replayThreshold || s.readOnly && ix.Dir().Path == s.indexDir().Path || !s.space.roomToFlush(ix.Dir(), grown) {
+			return nil
+		}
+		ix.Freeze(at)
+		return ix.Flush()
+	}}
+}
+
+// replayThreshold is more than the tail that a crash usually leaves, so that
+// opening need not wait for a flush.
+const replayThreshold = flushLimit
+
+// healIndex rebuilds the index if it is known to be damaged.
+func (s *Store) healIndex() error {
+	if !s.index.Status().Damaged {
+		return nil
+	}
+	defer s.measureMetadata()
+	return s.index.Heal()
+}
+
+// scrubIndex reads an index that a crash has left, while the store is in use.
+func (s *Store) scrubIndex(ctx context.Context) {
+	if err := s.index.Scrub(ctx); errors.Is(err, ErrDamaged) {
+		signal(s.maintainNow)
+	} else {
+		s.warn("the index was not checked", err)
+	}
+}
+
+// compactIndex builds a new database beside the old one, if there is room for both.
+func (s *Store) compactIndex() error {
+	s.checkpointMu.Lock()
+	defer s.checkpointMu.Unlock()
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	if !s.space.roomToRewrite() {
+		return errNoRoom
+	}
+	defer s.measureMetadata()
+	return s.index.Compact()
+}

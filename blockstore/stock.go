@@ -1,0 +1,159 @@
+package blockstore
+
+import (
+	"slices"
+
+	"lukechampine.com/blake3"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
+	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
+	"github.com/rdcfs/rdcfs/codec"
+)
+
+// stock compares the directory of segments with the index.
+type stock struct {
+	segment.Listing
+	listed   []segmentInfo
+	missing  []segment.ID // listed, with blocks in use
+	unlisted []segment.ID
+	// incomplete says that segments were missing, even if their blocks have turned up.
+	incomplete bool
+}
+
+func (st *stock) isListed(id segment.ID) bool {
+	_, listed := slices.BinarySearchFunc(st.listed, id, compareSegment)
+	return listed
+}
+
+func contains(sorted []segment.ID, id segment.ID) bool {
+	_, found := slices.BinarySearch(sorted, id)
+	return found
+}
+
+func (s *Store) countStock() (st stock, err error) {
+	if st.Listing, err = segment.List(s.segmentDir()); err != nil {
+		return st, err
+	}
+	st.listed, err = s.listSegments(0, nil)
+	for _, info := range st.listed {
+		if info.live > 0 && !contains(st.Segments, info.id) {
+			st.missing = append(st.missing, info.id)
+		}
+	}
+	st.unlisted = slices.DeleteFunc(slices.Clone(st.Segments), st.isListed)
+	return st, err
+}
+
+// takeStock first looks for the blocks of any segment that is missing. In a copy
+// of a store that was at work, compaction may have moved them after the journal
+// was copied: to segments, or to ends of segments, that the journal knows nothing of.
+func (s *Store) takeStock() (stock, error) {
+	st, err := s.countStock()
+	if err != nil || len(st.missing) == 0 {
+		return st, err
+	}
+	for _, id := range st.Segments {
+		if err := s.adoptFrom(id, st.missing); err != nil {
+			return st, err
+		}
+	}
+	st, err = s.countStock()
+	st.incomplete = true
+	return st, err
+}
+
+// adoptFrom points the blocks of missing segments at their copies in the part of
+// a segment that is not listed, where id and hash are the same.
+func (s *Store) adoptFrom(id segment.ID, missing []segment.ID) error {
+	info, err := s.segmentInfo(id)
+	if err != nil {
+		return err
+	}
+	size, _, err := s.segmentDir().Size(id.String())
+	if err != nil || size <= int64(info.length()) || size > parity.MaxLength {
+		return err
+	}
+	if info.usage == (usage{}) {
+		if info.salt, err = s.saltOnDisk(id); err != nil {
+			return err
+		}
+	}
+	whole := info
+	whole.written = uint64(int(size) - segment.Start(info.salt))
+	seen, err := s.inspect(whole, nil)
+	if err != nil {
+		return err
+	}
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	return s.transact(func(tx *Tx) error {
+		var plain [codec.BlockSize]byte
+		adopted := 0
+		end := s.secrets.Guard(info.salt).Scan(seen.image, info.length(), func(record segment.Record, offset, size int) {
+			block := BlockID(record.ID())
+			r, exists, readErr := readBlockRecord(tx.View.index, block)
+			if readErr != nil {
+				err = readErr
+			}
+			if !exists || !contains(missing, r.place.Segment) {
+				return
+			}
+			if n, err := record.Decode(plain[:], len(plain)); err != nil || blake3.Sum256(plain[:n]) != r.hash {
+				return
+			}
+			tx.account(r.place.Segment, usage{live: uint64(r.size)}.negated())
+			r.place, r.size, r.used = segment.Place{Segment: id, Offset: uint32(offset)}, uint16(size), record.Codec()
+			tx.account(id, usage{live: uint64(size)})
+			tx.index.Set(blockKey(block), r.encode())
+			adopted++
+		})
+		if err == nil && adopted > 0 {
+			tx.account(id, usage{written: uint64(end - info.length())})
+			tx.segment(id).salt, tx.segment(id).wantsParity = info.salt, !s.Settings().NoParity
+			s.log.Warn("found blocks of a missing segment", "in", id.String(), "blocks", adopted)
+		}
+		return err
+	})
+}
+
+// clearSegmentDir deletes what a crash has left there, and nothing else.
+func (s *Store) clearSegmentDir() error {
+	st, err := s.takeStock()
+	if err != nil {
+		return err
+	}
+	for _, info := range st.listed {
+		if info.covered > 0 && !contains(st.Sidecars, info.id) {
+			s.mender.noteBadSidecar(info.id)
+		}
+	}
+	if st.incomplete {
+		return nil
+	}
+	// A segment gets its sidecar only after the journal has named it. So these
+	// are no leftovers: the journal is an older one than they belong to.
+	later := slices.DeleteFunc(slices.Clone(st.unlisted), func(id segment.ID) bool {
+		return id < s.counters.nextSegment || !contains(st.Sidecars, id)
+	})
+	if len(later) > 0 {
+		aside, err := s.makeAside()
+		if err == nil {
+			err = s.moveAside(aside, later)
+		}
+		if err != nil {
+			return err
+		}
+		s.log.Warn("some segments are newer than the journal, and have been put aside", "in", s.nameOf(aside))
+	}
+	for _, id := range slices.Concat(st.unlisted, slices.DeleteFunc(st.Sidecars, st.isListed)) {
+		if err := s.segments.Remove(id); err != nil {
+			return err
+		}
+	}
+	for _, name := range st.Unfinished {
+		if err := s.segmentDir().Remove(name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
