@@ -11,12 +11,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// rot flips a bit in the segment that holds some bytes as they are.
+// rot flips a bit in the segment that holds some bytes as they are, and takes away the parity that would heal it.
 func (v *volume) rot(stored []byte) {
 	v.t.Helper()
-	for _, path := range value(filepath.Glob(v.store + "/segments/*")) {
+	for _, path := range value(filepath.Glob(v.store + "/segments/*.seg")) {
 		if at := bytes.Index(value(os.ReadFile(path)), stored[:32]); at >= 0 {
 			must(v.t, writeAt(path, int64(at), []byte{stored[0] ^ 1}))
+			must(v.t, os.Remove(strings.TrimSuffix(path, ".seg")+".par"))
 			return
 		}
 	}
