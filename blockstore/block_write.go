@@ -82,14 +82,30 @@ func (s *Store) Prepare(p *Prepared, plain []byte, setting codec.Codec) error {
 	if !exists || !p.matches(&r) {
 		return p.encode()
 	}
-	// Nothing may come to depend on a copy that has rotted or vanished unnoticed.
-	p.twin = BlockID(twin)
-	s.segments.Confirm(r.place.Segment)
-	if _, err := s.fetchRecord(p.buffer, p.twin, &r); err != nil {
+	if p.twin = BlockID(twin); !s.isIntact(p.buffer, p.twin, &r) {
 		return p.encode()
 	}
 	return nil
 }
+
+// Nothing may come to depend on a copy that has rotted or vanished unnoticed.
+func (s *Store) isIntact(buffer *segment.Buffer, id BlockID, r *blockRecord) bool {
+	s.segments.Confirm(r.place.Segment)
+	_, err := s.fetchRecord(buffer, id, r)
+	return err == nil
+}
+
+// Sharable reports whether a block was written under a codec setting, and is
+// intact on the disk, so that new data may come to depend on it.
+func (v *View) Sharable(id BlockID, setting codec.Codec) bool {
+	buffer := newRecordBuffer()
+	defer recordBuffers.Put(buffer)
+	r, err := v.blockRecord(id)
+	return err == nil && r.setting == setting && v.store.isIntact(buffer, id, &r)
+}
+
+// Shared reports whether the store had a block with this content already.
+func (p *Prepared) Shared() bool { return p.twin != 0 }
 
 func (p *Prepared) matches(r *blockRecord) bool { return r.hash == p.hash && r.setting == p.setting }
 

@@ -70,7 +70,9 @@ type Store struct {
 	readOnly bool
 	upgraded bool
 	log      *slog.Logger
-	lease    *lease // nil if the store is read-only
+	lease    *lease
+
+	noteCipher *crypt.Cipher
 
 	index    *index.Index
 	journal  *journal.Journal
@@ -163,6 +165,7 @@ func (s *Store) open(opts Options) (recovered bool, err error) {
 		}
 	}
 	s.found.add(s.checkIdentity(!s.readOnly)...)
+	s.noteCipher = s.secrets.Keys.Cipher("notes", crypt.Salt{})
 	s.segments = segment.NewReader(s.segmentDir(), s.secrets, s.saltOf)
 	r := recovery{Store: s, repair: opts.Repair}
 	err = r.run()

@@ -59,6 +59,7 @@ func describeUsage(w io.Writer, usage admin.Usage) {
 			{"Saved by sharing", size(v.SharingSavedBytes)},
 			{"Held by snapshots alone", size(v.SnapshotBytes)},
 			{"Index and journal", size(v.MetadataBytes)},
+			{"Parity", size(v.ParityBytes)},
 			{"Garbage that gc would free", size(v.ReclaimableBytes)},
 		})
 	}

@@ -58,7 +58,10 @@ var (
 			return Snapshot{}, fmt.Errorf("restore needs the volume unmounted: run 'rdcfs umount %s', then restore its store, %s",
 				j.mountpoint, j.storePath)
 		}
-		saved, err := j.volume.Restore(name)
+		saved, err := j.volume.Restore(j.ctx, name, func(inodes int64) { j.progress(Progress{Files: inodes}) })
+		if errors.Is(err, context.Canceled) && saved.Name != "" {
+			j.skipped(j.storePath, "the volume reads as restored, and the next command that changes it finishes the work")
+		}
 		return describeSnapshot(saved), err
 	})
 	writing = request{access: access{write: true}}
@@ -82,8 +85,9 @@ func ListSnapshots(ctx context.Context, volume string) ([]Snapshot, error) {
 }
 
 // RestoreSnapshot returns the tree of an unmounted volume to a snapshot. It
-// first saves the present tree as another snapshot, which it returns. Once
-// begun, a restore runs to its end, whatever becomes of ctx.
+// first saves the present tree as another snapshot, which it returns. If ctx
+// ends once it has begun, the volume reads as restored all the same, and whatever
+// next opens it for writing finishes the work.
 func RestoreSnapshot(ctx context.Context, volume, name string, w Watcher) (saved Snapshot, err error) {
 	return restoreOperation.call(ctx, volume, request{access: writing.access, watcher: w}, name)
 }

@@ -43,6 +43,8 @@ type VolumeUsage struct {
 	ReclaimableBytes int64 `json:"reclaimable_bytes"`
 	// MetadataBytes is the size of the index and the journal.
 	MetadataBytes int64 `json:"metadata_bytes"`
+	// ParityBytes is the size of the parity that heals damage.
+	ParityBytes int64 `json:"parity_bytes"`
 }
 
 type volumeUsage struct {
@@ -95,6 +97,7 @@ func (u *Usage) add(part volumeUsage) {
 		whole = u.Volume
 		whole.SnapshotBytes += part.Beyond.Snapshots
 		whole.ReclaimableBytes += part.Beyond.Reclaimable
+		whole.ParityBytes += part.Beyond.Parity
 		whole.MetadataBytes += part.Beyond.Metadata
 	}
 	for c, bytes := range part.ByCodec {
@@ -102,6 +105,6 @@ func (u *Usage) add(part volumeUsage) {
 		u.Codecs[c] = CodecUsage{sum.LogicalBytes + bytes.Referenced, sum.UniqueBytes + bytes.Unique, sum.StoredBytes + bytes.Stored}
 		u.StoredBytes += bytes.Stored
 		whole.CompressionSavedBytes += max(bytes.Unique-bytes.Stored, 0)
-		whole.SharingSavedBytes += bytes.Referenced - bytes.Unique
+		whole.SharingSavedBytes += max(bytes.Referenced-bytes.Unique, 0)
 	}
 }

@@ -47,7 +47,7 @@ func (ix *Index) Compact() error {
 	spare := ix.spareAt(disk.Dir{Path: ix.Dir().Path + SpareSuffix})
 	err := spare.table.write(ix.tree.version, 0, func(batch *badger.WriteBatch) error {
 		var setErr error
-		err := ix.table.each(nil, ix.tree.version, func(key, value []byte) bool {
+		err := ix.table.each(nil, nil, ix.tree.version, func(key, value []byte) bool {
 			setErr = batch.Set(key, value)
 			return setErr == nil
 		})

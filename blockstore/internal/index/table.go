@@ -95,8 +95,8 @@ func (t *table) get(key []byte, version uint64) (value []byte, err error) {
 	return value, nil
 }
 
-// each visits the keys that start with prefix until visit returns false.
-func (t *table) each(prefix []byte, version uint64, visit func(key, value []byte) bool) (err error) {
+// each visits the keys that start with prefix, from one on, until visit returns false.
+func (t *table) each(prefix, from []byte, version uint64, visit func(key, value []byte) bool) (err error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if t.db == nil {
@@ -107,7 +107,7 @@ func (t *table) each(prefix []byte, version uint64, visit func(key, value []byte
 	defer txn.Discard()
 	it := txn.NewIterator(badger.IteratorOptions{Prefix: prefix})
 	defer it.Close()
-	for it.Rewind(); it.Valid(); it.Next() {
+	for it.Seek(from); it.Valid(); it.Next() {
 		value, err := it.Item().ValueCopy([]byte{})
 		if err != nil {
 			return disk.Damagef("the index is unreadable: %v", err)

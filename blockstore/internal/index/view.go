@@ -11,7 +11,7 @@ import (
 // badger as they are, behind its bloom filters, and Range must not cover them.
 const HintPrefix = string(rune(hintSpace))
 
-const maxHint = 64
+const maxHint, hintsPerBatch = 96, 4096
 
 // View is the index at one moment. It is safe for concurrent use.
 type View struct {
@@ -88,28 +88,52 @@ func (v *View) GetRecent(key string) (value []byte, changed bool) {
 	return v.frozen.get(key, v.stamp)
 }
 
+// FlushedHints yields the hints in badger that start with prefix, in key order.
+func (v *View) FlushedHints(prefix string) iter.Seq2[entry.Entry, error] {
+	return func(yield func(entry.Entry, error) bool) {
+		// In batches, since the caller may flush, and that may have to reopen badger.
+		for from := []byte(prefix); from != nil; {
+			var hints []entry.Entry
+			start := from
+			from = nil
+			err := v.ix.table.each([]byte(prefix), start, v.tree.version, func(key, value []byte) bool {
+				if len(hints) == hintsPerBatch {
+					from = key
+				} else if len(key)+len(value) <= maxHint { // nothing vouches for a hint
+					hints = append(hints, entry.Entry{Key: string(key), Value: value})
+				}
+				return from == nil
+			})
+			if err != nil {
+				v.ix.noteDamage(v.tree.version, err)
+				yield(entry.Entry{}, err)
+				return
+			}
+			for _, hint := range hints {
+				if !yield(hint, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // Flushed yields what badger holds, hints included, in key order.
 func (v *View) Flushed() iter.Seq2[entry.Entry, error] {
 	return func(yield func(entry.Entry, error) bool) {
-		more := true
-		err := v.ix.table.each([]byte(HintPrefix), v.tree.version, func(key, value []byte) bool {
-			// Nothing vouches for a hint, and a strange one must not spoil the rest.
-			if len(key)+len(value) <= maxHint {
-				more = yield(entry.Entry{Key: string(key), Value: value}, nil)
+		for hint, err := range v.FlushedHints(HintPrefix) {
+			if !yield(hint, err) || err != nil {
+				return
 			}
-			return more
-		})
-		if err != nil {
-			v.ix.noteDamage(v.tree.version, err)
-		} else {
-			c := (&View{ix: v.ix, tree: v.tree}).Range("", "")
-			for more && c.Next() {
-				more = yield(entry.Entry{Key: c.Key(), Value: c.Value()}, nil)
-			}
-			err = c.Err()
 		}
-		if more && err != nil {
-			yield(entry.Entry{}, err)
+		c := (&View{ix: v.ix, tree: v.tree}).Range("", "")
+		for c.Next() {
+			if !yield(entry.Entry{Key: c.Key(), Value: c.Value()}, nil) {
+				return
+			}
+		}
+		if c.Err() != nil {
+			yield(entry.Entry{}, c.Err())
 		}
 	}
 }

@@ -9,7 +9,9 @@
 //	L 0   4 ino        the inode awaits trimming or deletion
 //	H ... death        an earlier value of the L key that is the same after its first byte
 //	S id               snapshot
+//	G                  the mode and owner of the directory of snapshots
 //	V                  state
+//	W                  how far a sweep has come
 //
 // Time passes in epochs. A snapshot's id is the epoch that it ended. L and H
 // values start with the epoch of their birth, and a snapshot sees those that
@@ -85,6 +87,8 @@ func numberAt(key string, at int) (n uint64) {
 func inoOf(key string) Ino { return Ino(numberAt(key, 1)) }
 
 func isSlot(key string) bool { return len(key) > kindOffset && kind(key[kindOffset]) == kindSlot }
+
+func isInode(key string) bool { return len(key) == prefixLength && kind(key[kindOffset]) == kindInode }
 
 func historyPrefix(liveKey string) string { return string(historySpace) + liveKey[1:] }
 

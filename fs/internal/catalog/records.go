@@ -29,6 +29,11 @@ func (f *fields) uint() uint64 {
 	return value
 }
 
+func (f *fields) int() int64 {
+	zigzag := f.uint()
+	return int64(zigzag>>1) ^ -int64(zigzag&1)
+}
+
 func (f *fields) upTo(limit uint64) uint64 {
 	value := f.uint()
 	f.malformed = f.malformed || value > limit
@@ -141,51 +146,6 @@ func parseEntry(key string, value []byte) (Entry, error) {
 	return e, f.err()
 }
 
-// PageSize is the unit in which part of a block can be lost.
-const PageSize = codec.BlockSize / 4
-
-// Pages is a set of a block's pages; the lowest bit is the first page.
-type Pages uint8
-
-// AllPages is a whole block.
-const AllPages Pages = 1<<(codec.BlockSize/PageSize) - 1
-
-// PagesTouched returns the pages that hold any of a block's bytes [start, end).
-func PagesTouched(start, end int) Pages {
-	if start >= end {
-		return 0
-	}
-	return Pages(1<<((end+PageSize-1)/PageSize) - 1<<(start/PageSize))
-}
-
-// Slot is one block's worth of a file. The zero Slot is a hole, and so are the
-// bytes past the end of a short block.
-type Slot struct {
-	Block blockstore.Ref
-	// Lost are the pages that were damaged when the rest of the block was
-	// rewritten. They read as an error until they are overwritten.
-	Lost Pages
-}
-
-func (s Slot) append(buf []byte) []byte {
-	return appendNumbers(buf, uint64(s.Block.ID), uint64(s.Block.Size), s.Block.Hint, uint64(s.Lost))
-}
-
-func parseSlot(value []byte) (Slot, error) {
-	f := fields{rest: value}
-	block := blockstore.Ref{ID: blockstore.BlockID(f.uint()), Size: int(f.upTo(math.MaxUint16)), Hint: f.uint()}
-	s := Slot{Block: block, Lost: Pages(f.upTo(uint64(AllPages)))}
-	return s, f.err()
-}
-
-// BlockCount returns the number of slots that size bytes span.
-func BlockCount(size int64) int64 {
-	return int64((uint64(size) + codec.BlockSize - 1) / codec.BlockSize)
-}
-
-// BytesIn returns how much of block n lies within a file of the given size.
-func BytesIn(n, size int64) int { return int(min(max(size-n*codec.BlockSize, 0), codec.BlockSize)) }
-
 // Totals sums up a tree. The sums wrap around, since sparse files can overflow them.
 type Totals struct{ Inodes, Logical, Stored uint64 }
 
@@ -216,6 +176,20 @@ type State struct {
 
 // HasSnapshots reports whether there is any snapshot.
 func (s *State) HasSnapshots() bool { return s.newestSnapshot != Live }
+
+// Epoch returns the id that the next snapshot will have.
+func (s *State) Epoch() SnapshotID { return s.epoch }
+
+// SnapshotsVersion is the same for two states that have the same snapshots.
+type SnapshotsVersion struct {
+	Newest  SnapshotID
+	Deleted uint64
+}
+
+// SnapshotsVersion returns what changes with the list of snapshots.
+func (s *State) SnapshotsVersion() SnapshotsVersion {
+	return SnapshotsVersion{s.newestSnapshot, s.deleted}
+}
 
 func (s *State) append(buf []byte) []byte {
 	return appendNumbers(s.Totals.append(buf),

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"math"
+	"reflect"
 	"testing"
 	"time"
 
@@ -23,7 +24,8 @@ func TestPagesTouched(t *testing.T) {
 func FuzzRecords(f *testing.F) {
 	extreme := Inode{Size: math.MaxInt64, Mtime: time.Unix(math.MinInt64, 999999999), Trimming: true, Target: "t"}
 	f.Add(numberedKey(1, kindEntry, 256), extreme.append(nil))
-	f.Add(historyKey(numberedKey(1, kindSlot, 2), 3), Slot{Block: blockstore.Ref{ID: 9, Size: 100}, Lost: 3}.append(nil))
+	f.Add(historyKey(numberedKey(1, kindSlot, 2), 3), (&Slot{Block: blockstore.Ref{ID: 9, Size: 100}, Lost: 3}).append(nil))
+	f.Add("", (&Slot{Pieces: []Piece{{Length: 5}, {blockstore.Ref{ID: 9, Size: 100, Hint: 7}, 100, 200, 3}}}).append(nil))
 	f.Add("", (&State{NextIno: 5, epoch: 2}).append(nil))
 	f.Fuzz(func(t *testing.T, key string, value []byte) {
 		if n, err := parseInode(value); err == nil {
@@ -37,7 +39,7 @@ func FuzzRecords(f *testing.F) {
 			}
 		}
 		if slot, err := parseSlot(value); err == nil {
-			if again, err := parseSlot(slot.append(nil)); err != nil || again != slot {
+			if again, err := parseSlot(slot.append(nil)); err != nil || !reflect.DeepEqual(again, slot) {
 				t.Errorf("%+v comes back as %+v: %v", slot, again, err)
 			}
 		}

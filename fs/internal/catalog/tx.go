@@ -1,6 +1,8 @@
 package catalog
 
 import (
+	"errors"
+	"io/fs"
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/blockstore"
@@ -11,11 +13,23 @@ type Tx struct {
 	Tree
 	Store *blockstore.Tx
 	State State
+
+	buried   Ino
+	buriedAt SnapshotID
 }
 
 // Update runs change in a transaction, and commits it unless change fails.
 func Update(store *blockstore.Store, change func(*Tx) error) error {
-	return store.Update(func(storeTx *blockstore.Tx) error {
+	return store.Update(inTx(change))
+}
+
+// Housekeep is Update for work that can wait, as blockstore's is.
+func Housekeep(store *blockstore.Store, change func(*Tx) error) error {
+	return store.Housekeep(inTx(change))
+}
+
+func inTx(change func(*Tx) error) func(*blockstore.Tx) error {
+	return func(storeTx *blockstore.Tx) error {
 		tx := &Tx{Tree: Tree{store: &storeTx.View}, Store: storeTx}
 		before, err := tx.ReadState()
 		if err != nil {
@@ -29,7 +43,7 @@ func Update(store *blockstore.Store, change func(*Tx) error) error {
 			storeTx.Put(stateKey, tx.State.append(make([]byte, 0, 32)))
 		}
 		return nil
-	})
+	}
 }
 
 // NewIno returns an inode number that has never been used.
@@ -108,21 +122,32 @@ func (tx *Tx) DeleteEntry(dir Ino, e Entry) error {
 	return err
 }
 
-// PutSlot sets a block of a file, takes over the caller's reference to the
-// slot's block, and updates n.Stored. The caller then stores n.
+// PutSlot sets a block of a file, takes over the caller's references to the
+// slot's blocks, and updates n.Stored. The caller then stores n.
 func (tx *Tx) PutSlot(ino Ino, n *Inode, slot PlacedSlot) error {
 	var record []byte
-	if slot.Slot != (Slot{}) {
-		record = slot.append(make([]byte, 0, 16))
+	if !slot.IsHole() {
+		record = slot.append(make([]byte, 0, 16+16*len(slot.Pieces)))
 	}
 	oldRecord, err := tx.set(numberedKey(ino, kindSlot, uint64(slot.N)), record)
-	n.Stored += int64(slot.Block.Size)
+	n.Stored += slot.Stored()
 	if oldRecord == nil || err != nil {
 		return err
 	}
 	old, err := parseSlot(oldRecord)
-	n.Stored -= int64(old.Block.Size)
+	n.Stored -= old.Stored()
 	return err
+}
+
+// KeepBlocks takes the references for a slot whose blocks the tree has already.
+// A block that is lost stays named, and reads as an error.
+func (tx *Tx) KeepBlocks(slot *Slot) error {
+	for block := range slot.Blocks() {
+		if err := tx.Store.ShareBlock(block.ID); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
 }
 
 // SlotsPerTx bounds the work of a transaction on a large range of a file.

@@ -99,9 +99,9 @@ func (r *records) next() bool {
 
 // set gives a live key a record, or with nil deletes it, and returns the record
 // that it had. That moves to history if a snapshot sees it. Otherwise it is
-// gone, and with it a slot's reference to its block.
+// gone, and with it a slot's references to its blocks.
 //
-// A new slot comes with a reference of its own, which set takes over.
+// A new slot comes with references of its own, which set takes over.
 func (tx *Tx) set(key string, record []byte) (old []byte, err error) {
 	value, err := tx.store.Get(key)
 	if err != nil {
@@ -112,11 +112,17 @@ func (tx *Tx) set(key string, record []byte) (old []byte, err error) {
 		if birth, old, err = splitBirth(value); err != nil {
 			return nil, err
 		}
-		unchanged := record != nil && equivalent(key, old, record)
-		if !unchanged && birth <= tx.State.newestSnapshot {
-			tx.Store.Put(historyKey(key, tx.State.epoch), value)
-		} else if err := tx.release(key, old); err != nil || unchanged {
-			return old, err
+		if record != nil && equivalent(key, old, record) {
+			return old, tx.release(key, old)
+		}
+		death, err := tx.deathFor(key, birth)
+		if err == nil && death != Live {
+			tx.Store.Put(historyKey(key, death), value)
+		} else if err == nil {
+			err = tx.release(key, old)
+		}
+		if err != nil {
+			return nil, err
 		}
 	}
 	if record != nil {
@@ -127,30 +133,32 @@ func (tx *Tx) set(key string, record []byte) (old []byte, err error) {
 	return old, nil
 }
 
-// equivalent overlooks a slot's hint, which is no part of what a file holds.
 func equivalent(key string, a, b []byte) bool {
 	if !isSlot(key) {
 		return bytes.Equal(a, b)
 	}
 	first, firstErr := parseSlot(a)
 	second, secondErr := parseSlot(b)
-	first.Block.Hint = second.Block.Hint
-	return first == second && firstErr == nil && secondErr == nil
+	return first.Equal(&second) && firstErr == nil && secondErr == nil
 }
 
-// blockOf returns the block that a record refers to, or 0.
-func blockOf(key string, record []byte) (blockstore.BlockID, error) {
+// slotIn returns a hole for a record that is no slot's.
+func slotIn(key string, record []byte) (Slot, error) {
 	if !isSlot(key) || record == nil {
-		return 0, nil
+		return Slot{}, nil
 	}
-	slot, err := parseSlot(record)
-	return slot.Block.ID, err
+	return parseSlot(record)
 }
 
 func (tx *Tx) release(key string, record []byte) error {
-	block, err := blockOf(key, record)
-	if err != nil || block == 0 {
+	slot, err := slotIn(key, record)
+	if err != nil {
 		return err
 	}
-	return tx.Store.ReleaseBlock(block)
+	for block := range slot.Blocks() {
+		if err := tx.Store.ReleaseBlock(block.ID); err != nil {
+			return err
+		}
+	}
+	return nil
 }

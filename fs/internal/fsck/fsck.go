@@ -70,8 +70,9 @@ func (r *Report) checkBlocks(ctx context.Context, view *blockstore.View, opts Op
 	found, err := view.CheckBlocks(ctx, blockstore.BlockCheck{
 		References: func(count func(blockstore.BlockID)) error {
 			return tree.EachSlotVersion(func(slot catalog.SlotVersion) error {
-				if anyLost = anyLost || slot.Lost != 0; slot.Block.ID != 0 {
-					count(slot.Block.ID)
+				anyLost = anyLost || slot.Lost != 0
+				for block := range slot.Blocks() {
+					count(block.ID)
 				}
 				return ctx.Err()
 			})
@@ -101,9 +102,7 @@ func (r *Report) nameDamage(view *blockstore.View, damaged map[blockstore.BlockI
 		ranges[tree][slot.Ino] = appendPages(ranges[tree][slot.Ino], slot.N, slot.Lost)
 	}
 	err = live.EachSlotVersion(func(slot catalog.SlotVersion) error {
-		if damaged[slot.Block.ID] {
-			slot.Lost = catalog.AllPages
-		} else if slot.Lost == 0 {
+		if slot.Lost |= pagesIn(&slot.Slot, damaged); slot.Lost == 0 {
 			return nil
 		}
 		if slot.Death == catalog.Undying {
@@ -118,6 +117,18 @@ func (r *Report) nameDamage(view *blockstore.View, damaged map[blockstore.BlockI
 		r.Damaged = append(r.Damaged, describe(catalog.NewTree(view, tree.ID), tree, ranges[tree.ID])...)
 	}
 	return err
+}
+
+// pagesIn returns the pages of a slot that any of the blocks have a part in.
+func pagesIn(slot *catalog.Slot, blocks map[blockstore.BlockID]bool) (pages catalog.Pages) {
+	at := 0
+	for _, p := range slot.AppendRange(nil, 0, codec.BlockSize) {
+		if blocks[p.Block.ID] {
+			pages |= catalog.PagesTouched(at, at+p.Length)
+		}
+		at += p.Length
+	}
+	return pages
 }
 
 func appendPages(ranges []Range, block int64, pages catalog.Pages) []Range {

@@ -161,7 +161,7 @@ func TestSnapshotWithALostBlockCanBeRestored(t *testing.T) {
 	must(t, errors.Join(err, v.Unlink(volume.ID(subIno), "file"), v.Collect(context.Background(), nil)))
 	must(t, v.Store().Update(func(tx *blockstore.Tx) error { return tx.ReleaseBlock(1) }))
 	must(t, v.Collect(context.Background(), nil))
-	_, err = v.Restore("s")
+	_, err = v.Restore(context.Background(), "s", func(int64) {})
 	must(t, err)
 	if _, err := v.Read(volume.ID(fileIno), 0, make([]byte, 10)); !errors.Is(err, blockstore.ErrDamaged) {
 		t.Errorf("the lost block reads with %v", err)

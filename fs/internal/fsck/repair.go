@@ -75,6 +75,11 @@ func growTo(ino catalog.Ino, blocks int64) fix {
 		last := int64(codec.BlockSize)
 		if info, err := tx.Store.BlockInfo(slot.Block.ID); err == nil {
 			last = int64(info.PlainSize)
+		} else if len(slot.Pieces) > 0 {
+			last = 0
+			for _, p := range slot.Pieces {
+				last += int64(p.Length)
+			}
 		}
 		start := (blocks - 1) * codec.BlockSize
 		return cmp.Or(err, tx.EditInode(ino, func(n *catalog.Inode) error {
@@ -96,7 +101,7 @@ func distrustHoles(store *blockstore.Store, snapshot catalog.SnapshotID, ino cat
 			n, err := tree.Inode(ino)
 			for end := min(next+catalog.SlotsPerTx, catalog.BlockCount(n.Size)); next < end && err == nil; next++ {
 				var slot catalog.Slot
-				if slot, err = tree.Slot(ino, next); err == nil && slot == (catalog.Slot{}) {
+				if slot, err = tree.Slot(ino, next); err == nil && slot.IsHole() {
 					marked++
 					err = tx.MarkLost(snapshot, ino, next, catalog.PagesTouched(0, catalog.BytesIn(next, n.Size)))
 				}

@@ -37,7 +37,7 @@ func repairSnapshot(ctx context.Context, store *blockstore.Store, view *blocksto
 			continue // all of it reads as an error
 		}
 		stored, _, sumErr := sumSlots(tree, ino)
-		if err = cmp.Or(err, sumErr, ctx.Err()); err == nil && stored != n.Stored {
+		if err = cmp.Or(err, sumErr, ctx.Err()); err == nil && stored != n.Stored && n.Links > 0 {
 			var marked int
 			marked, err = distrustHoles(store, id, ino)
 			files += min(marked, 1)

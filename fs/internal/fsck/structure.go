@@ -139,7 +139,7 @@ const lostSlots = "has lost track of its blocks, so its holes count as damaged"
 
 func sumSlots(tree *catalog.Tree, ino catalog.Ino) (stored, blocks int64, err error) {
 	err = tree.EachSlot(ino, 0, catalog.NoEnd, func(slot catalog.PlacedSlot) bool {
-		stored, blocks = stored+int64(slot.Block.Size), slot.N+1
+		stored, blocks = stored+slot.Stored(), slot.N+1
 		return true
 	})
 	return stored, blocks, err
@@ -158,7 +158,8 @@ func (s *survey) checkRecords(ino catalog.Ino, n *catalog.Inode) error {
 	if blocks > catalog.BlockCount(n.Size) && !n.Trimming {
 		s.report(ino, growTo(ino, blocks), "has data beyond its end")
 	}
-	if stored != n.Stored {
+	// A snapshot does not keep the slots of a file without a name, and a restore can bring its inode back.
+	if stored != n.Stored && n.Links > 0 {
 		s.report(ino, recount(ino, stored), lostSlots)
 	}
 	if has := len(xattrs) > 0; has && !n.HasXattrs {

@@ -155,8 +155,9 @@ func (a *adapter) StatFs(_ <-chan struct{}, header *fuse.InHeader, out *fuse.Sta
 	const unit, smallestFile = 4096, 256
 	space, err := a.v.Space()
 	free, moreFiles := uint64(space.Available/unit), uint64(space.Available/smallestFile)
+	blocks := uint64(space.Size+unit-1) / unit
 	*out = fuse.StatfsOut{
-		Blocks: uint64(space.Used+unit-1)/unit + free, Bfree: free, Bavail: free,
+		Blocks: blocks, Bfree: max(blocks-min(blocks, uint64(space.Used+unit-1)/unit), free), Bavail: free,
 		Files: space.Inodes + moreFiles, Ffree: moreFiles,
 		Bsize: unit, Frsize: unit, NameLen: volume.MaxName,
 	}

@@ -71,9 +71,11 @@ func (c storeCollector) Collect(out chan<- prometheus.Metric) {
 	send(gauge, "live_bytes", "Stored bytes of the blocks in use.", stats.LiveBytes, nil)
 	send(gauge, "garbage_bytes", "Stored bytes that await compaction.", stats.GarbageBytes, nil)
 	send(gauge, "metadata_bytes", "Size of the index and the journal.", stats.MetadataBytes, nil)
+	send(gauge, "parity_bytes", "Size of the parity.", stats.ParityBytes, nil)
 	send(gauge, "available_bytes", "Room for more stored bytes.", c.v.Store().Available(), nil)
 	send(counter, "shared_blocks_total", "Written blocks that were stored already.", int64(stats.SharedBlocks), nil)
-	send(counter, "checksum_errors_total", "Reads of damaged blocks.", int64(stats.ChecksumErrors), nil)
+	send(counter, "checksum_errors_total", "Reads of damaged blocks that could not be healed.", int64(stats.ChecksumErrors), nil)
+	send(counter, "healed_pages_total", "Damaged pages of 4 KiB that have been healed.", int64(stats.HealedPages), nil)
 	send(counter, "cache_hits_total", "Index pages found in memory.", int64(stats.CacheHits), nil)
 	send(counter, "cache_misses_total", "Index pages read from badger.", int64(stats.CacheMisses), nil)
 	for direction, byCodec := range map[string]map[codec.Codec]blockstore.Traffic{"write": stats.Written, "read": stats.Read} {

@@ -1,8 +1,8 @@
 package tarfile
 
 import (
-	"encoding/binary"
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"math"
 	"strconv"

@@ -2,10 +2,13 @@ package volume
 
 import (
 	"encoding/binary"
+	"errors"
+	"io/fs"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+	"github.com/rdcfs/rdcfs/fs/internal/shift"
 )
 
 const blocksPerBatch = 64
@@ -16,6 +19,11 @@ type pendingBlock struct {
 	plain    []byte
 	lost     catalog.Pages
 	prepared blockstore.Prepared
+
+	pieces   *catalog.Slot // of stored blocks, which hold the same
+	anchor   shift.Anchor
+	anchored bool
+	lead     lead
 }
 
 // batch is blocks of one file, in order, that are coded together and committed together.
@@ -43,18 +51,37 @@ func (v *Volume) codeBlock(b *pendingBlock, setting codec.Codec) error {
 	return v.store.Prepare(&b.prepared, b.plain, setting)
 }
 
-func (blocks batch) put(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) (err error) {
-	for i := range blocks {
-		b := &blocks[i]
-		slot := catalog.PlacedSlot{N: b.n, Slot: catalog.Slot{Lost: b.lost}}
-		if len(b.plain) > 0 {
-			if slot.Block, err = tx.Store.PutBlock(&b.prepared); err != nil {
-				return err
+// store returns the block's slot, with its references taken.
+func (b *pendingBlock) store(tx *catalog.Tx) (slot catalog.Slot, err error) {
+	if b.pieces != nil {
+		slot = *b.pieces
+		for block := range slot.Blocks() {
+			if err := tx.Store.ShareBlock(block.ID); errors.Is(err, fs.ErrNotExist) {
+				return slot, errBaseGone
+			} else if err != nil {
+				return slot, err
 			}
 		}
-		if err := tx.PutSlot(ino, n, slot); err != nil {
+	} else if len(b.plain) > 0 {
+		slot.Block, err = tx.Store.PutBlock(&b.prepared)
+	}
+	slot.Lost = b.lost
+	return slot, err
+}
+
+func (blocks batch) put(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) (err error) {
+	// All references first: a slot that is replaced may have the last one to a block that a later one needs.
+	slots := make([]catalog.Slot, len(blocks))
+	for i := range blocks {
+		if slots[i], err = blocks[i].store(tx); err != nil {
 			return err
 		}
+	}
+	for i := range blocks {
+		if err := tx.PutSlot(ino, n, catalog.PlacedSlot{N: blocks[i].n, Slot: slots[i]}); err != nil {
+			return err
+		}
+		blocks[i].noteAnchor(tx, ino)
 	}
 	return nil
 }
@@ -67,10 +94,21 @@ func (blocks batch) discard() {
 
 // commit stores a coded batch in place of any dirty blocks, and grows the file to size.
 func (f *file) commit(blocks batch, size int64) error {
-	err := f.v.change(f.id, func(tx *catalog.Tx, n *catalog.Inode) error {
-		n.Size = max(n.Size, size)
+	var setting codec.Codec
+	put := func(tx *catalog.Tx, n *catalog.Inode) error {
+		n.Size, setting = max(n.Size, size), f.v.CodecOf(n)
 		return blocks.put(tx, f.id.ino(), n)
-	})
+	}
+	err := f.v.change(f.id, put)
+	if errors.Is(err, errBaseGone) {
+		blocks.discard()
+		for i := range blocks {
+			blocks[i].pieces = nil
+		}
+		if err = f.v.code(blocks, setting); err == nil {
+			err = f.v.change(f.id, put)
+		}
+	}
 	for i := 0; i < len(blocks) && err == nil; i++ {
 		f.forget(blocks[i].n)
 	}

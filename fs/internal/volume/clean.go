@@ -13,6 +13,9 @@ import (
 // cleanDelay lets the files of one rm -r be deleted together.
 const cleanDelay = 500 * time.Millisecond
 
+// roomDelay is how long cleaning rests when the disk is too full for it.
+const roomDelay = 10 * time.Second
+
 func (v *Volume) cleanInBackground(ctx context.Context) {
 	for {
 		select {
@@ -25,50 +28,69 @@ func (v *Volume) cleanInBackground(ctx context.Context) {
 			return
 		case <-time.After(cleanDelay):
 		}
-		v.warn("deleted files were not freed", v.clean(ctx))
+		if err := v.clean(ctx); !errors.Is(err, syscall.ENOSPC) {
+			v.warn("deleted files were not freed", err)
+		} else {
+			time.AfterFunc(roomDelay, func() { signal(v.cleanSoon) })
+		}
 	}
 }
 
 // clean frees the files that have no name and no holder, finishes truncations,
-// and frees what only deleted snapshots held. It can stop at any point.
+// and frees what only deleted snapshots held. It can stop at any point, and it
+// lets others in between its steps.
 func (v *Volume) clean(ctx context.Context) error {
+	return v.cleanUntil(ctx, func() bool { return false })
+}
+
+func (v *Volume) cleanUntil(ctx context.Context, enough func() bool) error {
+	stopped := func() bool { return ctx.Err() != nil || enough() }
+	failure := v.finishAll(stopped)
+	var err error
+	for more := true; more && err == nil && !stopped(); {
+		more, err = v.cleanStep(func() (bool, error) { return v.sweeper.Step(v.store) })
+	}
+	if err = cmp.Or(err, failure, ctx.Err()); err != nil || enough() {
+		v.orphans.Store(true)
+	}
+	return err
+}
+
+func (v *Volume) cleanStep(step func() (more bool, err error)) (bool, error) {
 	v.cleanMu.Lock()
 	defer v.cleanMu.Unlock()
 	// A tree that is half restored is no guide to what is unused.
-	if state, err := v.state(); err != nil || state.Restoring != catalog.Live {
-		return err
+	if v.restoring.Load() != 0 {
+		return false, nil
 	}
+	return step()
+}
+
+func (v *Volume) finishAll(stopped func() bool) (failure error) {
 	v.orphans.Store(false)
-	var failure error
-	for after := catalog.Ino(0); ; {
+	for after := catalog.Ino(0); !stopped(); {
 		var inos []catalog.Ino
 		// In a transaction, this waits for the one that asked for cleaning.
 		err := catalog.Update(v.store, func(tx *catalog.Tx) (err error) {
 			inos, err = tx.Unfinished(after, 256)
 			return err
 		})
+		if err != nil || len(inos) == 0 {
+			return cmp.Or(err, failure)
+		}
 		// One file that cannot be freed must not keep the others.
-		for i := 0; i < len(inos) && ctx.Err() == nil; i++ {
-			failure, after = cmp.Or(failure, v.finish(ctx, ID(inos[i]))), inos[i]
+		for _, after = range inos {
+			failure = cmp.Or(failure, v.finish(ID(after), stopped))
 		}
-		if err = cmp.Or(err, ctx.Err()); err == nil && len(inos) == 0 {
-			err = catalog.Sweep(ctx, v.store)
-		} else if err == nil {
-			continue
-		}
-		if err = cmp.Or(err, failure); err != nil {
-			v.orphans.Store(true)
-		}
-		return err
 	}
+	return failure
 }
 
-func (v *Volume) finish(ctx context.Context, id ID) (err error) {
+func (v *Volume) finish(id ID, stopped func() bool) (err error) {
 	f := v.useFile(id)
 	defer v.dropFile(f)
-	for more := true; more && err == nil; {
-		more, err = f.finishSome()
-		err = cmp.Or(err, ctx.Err())
+	for more := true; more && err == nil && !stopped(); {
+		more, err = v.cleanStep(f.finishSome)
 	}
 	return err
 }
@@ -77,7 +99,7 @@ func (f *file) finishSome() (more bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	ino, doomed := f.id.ino(), false
-	err = catalog.Update(f.v.store, func(tx *catalog.Tx) error {
+	err = catalog.Housekeep(f.v.store, func(tx *catalog.Tx) error {
 		n, err := tx.Inode(ino)
 		if errors.Is(err, syscall.ESTALE) {
 			return tx.SetUnfinished(ino, false)
@@ -86,6 +108,9 @@ func (f *file) finishSome() (more bool, err error) {
 		}
 		if doomed = n.Links == 0 && !f.v.isHeld(f.id); doomed {
 			n.Size = 0
+			if err := tx.Bury(ino); err != nil {
+				return err
+			}
 		} else if n.Links == 0 {
 			// The last Release may have come since isHeld, and found orphans unset.
 			if f.v.orphans.Store(true); !f.v.isHeld(f.id) {

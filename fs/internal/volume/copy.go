@@ -2,10 +2,10 @@ package volume
 
 import (
 	"cmp"
-	"errors"
 	"math"
 	"syscall"
 
+	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
 
@@ -15,12 +15,10 @@ type Span struct {
 	Offset int64
 }
 
-var errOtherCodec = errors.New("the blocks have another codec")
-
 // Copy copies length bytes between ranges that do not overlap, and changes none
-// of the times. Past the source's end it copies zeros. Where both ranges cover
-// a whole block of the target's codec, it shares the block without reading it.
-// If it fails, it has copied the count that it returns.
+// of the times. Past the source's end it copies zeros. For each whole block of
+// the target, it shares the source's blocks without reading them, at any offset,
+// if they have the target's codec. If it fails, it has copied the count that it returns.
 func (v *Volume) Copy(to, from Span, length int64) (copied int64, err error) {
 	if min(to.Offset, from.Offset, length) < 0 || max(to.Offset, from.Offset) > math.MaxInt64-length {
 		return 0, syscall.EINVAL
@@ -29,17 +27,18 @@ func (v *Volume) Copy(to, from Span, length int64) (copied int64, err error) {
 		return 0, err
 	}
 	var buffer []byte
-	for mayShare := to.Offset%blockSize == from.Offset%blockSize; copied < length; {
+	// Each time in a row that sharing fails, twice as much is read instead.
+	for unshared := int64(blockSize); copied < length; {
 		var done int64
-		if mayShare && to.Offset%blockSize == 0 {
-			if done, err = v.share(to, from, min(length-copied, catalog.SlotsPerTx*blockSize)); errors.Is(err, errOtherCodec) {
-				mayShare, done, err = false, 0, nil
-			}
+		if to.Offset%blockSize == 0 {
+			done, err = v.share(to, from, min(length-copied, catalog.SlotsPerTx*blockSize))
 		}
-		if done == 0 && err == nil {
+		if done > 0 {
+			unshared = blockSize
+		} else if err == nil {
 			// Part of a block, or whole ones, so that the write is all or nothing.
-			if done = min(length-copied, blockSize-to.Offset%blockSize); done == blockSize && !mayShare {
-				done = min(length-copied, blocksPerBatch*blockSize) / blockSize * blockSize
+			if done = min(length-copied, blockSize-to.Offset%blockSize); done == blockSize {
+				done, unshared = min(length-copied, unshared)/blockSize*blockSize, min(2*unshared, blocksPerBatch*blockSize)
 			}
 			buffer = append(buffer[:0], make([]byte, done)...)
 			if _, err = v.Read(from.ID, from.Offset, buffer); err == nil {
@@ -54,12 +53,12 @@ func (v *Volume) Copy(to, from Span, length int64) (copied int64, err error) {
 	return copied, nil
 }
 
-// share copies as much of an aligned range as it can by sharing, and returns that length.
-func (v *Volume) share(to, from Span, length int64) (int64, error) {
+// share copies as much of a range as it can by sharing, and returns that length.
+func (v *Volume) share(to, from Span, length int64) (shared int64, err error) {
 	if err := v.checkRoom(0); err != nil {
 		return 0, err
 	}
-	err := v.edit(to.ID, func(f *file, _ *Attr) error {
+	err = v.edit(to.ID, func(f *file, _ *Attr) error {
 		if err := f.flush(); err != nil {
 			return err
 		}
@@ -76,43 +75,58 @@ func (v *Volume) share(to, from Span, length int64) (int64, error) {
 			if from.Offset+length < source.Size || to.Offset+length < n.Size {
 				length -= length % blockSize
 			}
-			if length == 0 {
-				return nil
+			slots, err := slotsAt(tree, from, catalog.BlockCount(length), source.Size)
+			if err == nil {
+				slots, err = sharable(tx, slots, v.CodecOf(n))
 			}
-			first, count := from.Offset/blockSize, catalog.BlockCount(length)
-			slots, err := tree.Slots(from.ID.ino(), first, min(first+count, catalog.BlockCount(source.Size)), catalog.SlotsPerTx)
-			if err != nil {
+			if shared = min(length, int64(len(slots))*blockSize); err != nil || shared == 0 {
 				return err
 			}
-			n.Size = max(n.Size, to.Offset+length)
-			return v.putShared(tx, to, n, slots, first, count)
+			n.Size = max(n.Size, to.Offset+shared)
+			for i := 0; i < len(slots) && err == nil; i++ {
+				err = tx.PutSlot(to.ID.ino(), n, catalog.PlacedSlot{N: to.Offset/blockSize + int64(i), Slot: slots[i]})
+			}
+			return err
 		})
 	})
-	return length, err
+	if err != nil {
+		return 0, err
+	}
+	return shared, nil
 }
 
-// putShared makes count blocks at to equal to the source's from first on, given its slots there.
-func (v *Volume) putShared(tx *catalog.Tx, to Span, n *catalog.Inode, slots []catalog.PlacedSlot, first, count int64) error {
-	for i := range count {
-		slot := catalog.PlacedSlot{N: to.Offset/blockSize + i}
-		if len(slots) > 0 && slots[0].N == first+i {
-			slot.Slot, slots = slots[0].Slot, slots[1:]
+// slotsAt returns count slots that hold a file's bytes from any offset on. It
+// stops before any that have lost pages.
+func slotsAt(tree *catalog.Tree, from Span, count, size int64) ([]catalog.Slot, error) {
+	first, within := from.Offset/blockSize, int(from.Offset%blockSize)
+	source, slots := make([]catalog.Slot, count+1), make([]catalog.Slot, 0, count)
+	err := tree.EachSlot(from.ID.ino(), first, min(first+count+1, catalog.BlockCount(size)), func(slot catalog.PlacedSlot) bool {
+		source[slot.N-first] = slot.Slot
+		return true
+	})
+	for i := range int(count) {
+		if source[i].Lost != 0 || within > 0 && source[i+1].Lost != 0 {
+			break
 		}
-		if slot.Lost != 0 {
-			return errLost
+		slots = append(slots, catalog.SlotOf(piecesOf(source[i:], within, blockSize), 0))
+	}
+	return slots, err
+}
+
+// sharable takes the references for the first slots, as far as a file of the given codec may have them.
+func sharable(tx *catalog.Tx, slots []catalog.Slot, setting codec.Codec) ([]catalog.Slot, error) {
+	for i := range slots {
+		if len(slots[i].Pieces) > catalog.MaxPieces {
+			return slots[:i], nil
 		}
-		if slot.Block.ID != 0 {
-			info, err := tx.Store.BlockInfo(slot.Block.ID)
-			if err == nil && info.Setting != v.CodecOf(n) {
-				err = errOtherCodec
+		for block := range slots[i].Blocks() {
+			if info, err := tx.Store.BlockInfo(block.ID); err != nil || info.Setting != setting {
+				return slots[:i], err
 			}
-			if err := cmp.Or(err, tx.Store.ShareBlock(slot.Block.ID)); err != nil {
-				return err
-			}
 		}
-		if err := tx.PutSlot(to.ID.ino(), n, slot); err != nil {
-			return err
+		if err := tx.KeepBlocks(&slots[i]); err != nil {
+			return nil, err
 		}
 	}
-	return nil
+	return slots, nil
 }

@@ -1,18 +1,14 @@
 package volume
 
 import (
-	"errors"
-	"io/fs"
 	"sync"
 
-	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
 
 // dirtyBlock is a block in which small writes merge until it is coded.
 type dirtyBlock struct {
 	data *[blockSize]byte
-	end  int // of what may be other than zeros
 	// absent pages are still to be taken from the stored block. That waits
 	// until the flush, which does it on all cores, or need not do it at all.
 	absent catalog.Pages
@@ -39,35 +35,29 @@ func copyPages(dst []byte, start int, block *[blockSize]byte, pages catalog.Page
 	}
 }
 
-// complete fills the absent pages of block n. If the stored block is damaged,
-// they are lost, and the rest is not.
-func (f *file) complete(n int64, b *dirtyBlock) error {
-	if b.absent == 0 {
+// complete fills some of the absent pages of block n. If it cannot read them, it changes nothing.
+func (f *file) complete(n int64, b *dirtyBlock, pages catalog.Pages) error {
+	if pages &= b.absent; pages == 0 {
 		return nil
 	}
 	stored := newBlockBuffer()
 	defer blockBuffers.Put(stored)
-	return f.v.read(f.id, func(tree *catalog.Tree) error {
+	fill := func(tree *catalog.Tree) error {
 		slot, err := tree.Slot(f.id.ino(), n)
-		length := 0
-		if err == nil && slot.Block.ID != 0 {
-			if length, err = tree.Blocks().ReadBlock(stored[:], slot.Block); errors.Is(err, blockstore.ErrDamaged) {
-				// Damage to the index passes, so it is no reason to give the block up.
-				if _, err := tree.Blocks().BlockInfo(slot.Block.ID); err != nil && !errors.Is(err, fs.ErrNotExist) {
-					return err
-				}
-				f.v.reportDamage(f.id, n, err)
-				slot.Lost, length, err = catalog.AllPages, 0, nil
-			}
-		}
 		if err != nil {
 			return err
 		}
-		clear(stored[length:])
-		copyPages(b.data[:], 0, stored, b.absent)
-		b.end, b.lost, b.absent = max(b.end, length), slot.Lost&b.absent, 0
+		var plan readPlan
+		plan.add(&slot, part{data: stored[:]}, pages&^slot.Lost)
+		if _, err := plan.run(tree.Blocks()); err != nil {
+			f.noteDamage(n, err)
+			return err
+		}
+		copyPages(b.data[:], 0, stored, pages)
+		b.lost, b.absent = b.lost|slot.Lost&pages, b.absent&^pages
 		return nil
-	})
+	}
+	return whileBlocksVanish(func() error { return f.v.read(f.id, fill) })
 }
 
 // overwrite puts data at start in block n, which becomes dirty. The file ends at size.
@@ -78,18 +68,16 @@ func (f *file) overwrite(n int64, start int, data []byte, size int64) error {
 	}
 	touched := catalog.PagesTouched(start, end)
 	partly := touched & (catalog.PagesTouched(0, start) | catalog.PagesTouched(end, catalog.BytesIn(n, size)))
-	if block.absent&partly != 0 {
-		if err := f.complete(n, block); err != nil {
-			return err
-		}
+	if err := f.complete(n, block, partly); err != nil {
+		return err
 	}
 	if block.lost&partly != 0 {
 		return errLost
 	}
 	copy(block.data[start:], data)
-	block.end, block.lost, block.absent = max(block.end, end), block.lost&^touched, block.absent&^touched
+	block.lost, block.absent = block.lost&^touched, block.absent&^touched
 	f.dirtyEnd = max(f.dirtyEnd, n*blockSize+int64(end))
-	if f.dirty[n] == nil {
+	if f.v.smallWrites.Add(1); f.dirty[n] == nil {
 		f.addDirty(n, block)
 	}
 	return nil

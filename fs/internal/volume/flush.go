@@ -12,11 +12,14 @@ import (
 )
 
 const (
-	flushDelay = 800 * time.Millisecond
+	// Dirty blocks are flushed once no write has come for the first of these, and after the second at the latest.
+	quietDelay, flushDelay = 50 * time.Millisecond, 800 * time.Millisecond
 
 	// Past the first count of dirty blocks, flushing starts in the background.
 	// Past the second, writers do it themselves.
 	dirtyThreshold, dirtyLimit = 256, 512
+
+	blocksPerFlush = 2 * blocksPerBatch
 )
 
 func (f *file) flush() error { return f.flushBefore(catalog.NoEnd) }
@@ -32,44 +35,88 @@ func (f *file) flushBefore(end int64) error {
 	if err != nil {
 		return err
 	}
-	// Later batches are coded while one commits.
-	var batches []batch
-	var coding []*job
-	for numbers := range slices.Chunk(dirty, blocksPerBatch) {
-		blocks, j := f.startCoding(numbers, f.v.CodecOf(&attr.Inode))
-		batches, coding = append(batches, blocks), append(coding, j)
-	}
-	defer func() {
-		for i, b := range batches {
-			coding[i].left.Wait() // no coding outlives the file's lock, whatever failed
-			b.discard()
-		}
-	}()
-	for i, b := range batches {
-		if err := coding[i].wait(); err != nil {
-			return err
-		}
-		last := b[len(b)-1].n * blockSize
-		if err := f.commit(b, last+min(f.dirtyEnd-last, blockSize)); err != nil {
+	for numbers := range slices.Chunk(dirty, blocksPerFlush) {
+		if err := f.flushSome(numbers, &attr); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// startCoding makes a batch of dirty blocks, which is ready when the job is done.
-func (f *file) startCoding(numbers []int64, setting codec.Codec) (batch, *job) {
-	blocks, dirty := make(batch, len(numbers)), make([]*dirtyBlock, len(numbers))
-	for i, n := range numbers {
-		dirty[i] = f.dirty[n]
+func (f *file) flushSome(numbers []int64, attr *Attr) error {
+	var patched patches
+	defer patched.discard()
+	whole, err := f.sortOut(numbers, attr.Size, &patched)
+	if err != nil {
+		return err
 	}
-	return blocks, coders.start(len(numbers), func(i int) error {
-		if err := f.complete(numbers[i], dirty[i]); err != nil {
-			return err
+	setting := f.v.CodecOf(&attr.Inode)
+	if err := f.commitPatches(&patched, setting, attr.Size); err != nil || len(whole) == 0 {
+		return err
+	}
+	defer whole.discard()
+	if err := f.v.codeOrFind(f.id, whole, setting); err != nil {
+		return err
+	}
+	return f.commit(whole, f.endWithin(whole[len(whole)-1].n))
+}
+
+// endWithin returns how far the dirty data goes, up to the end of block n.
+func (f *file) endWithin(n int64) int64 { return n*blockSize + min(f.dirtyEnd-n*blockSize, blockSize) }
+
+// sortOut completes the dirty blocks that are to be coded whole, and makes patches of the rest.
+func (f *file) sortOut(numbers []int64, size int64, patched *patches) (whole batch, err error) {
+	var incomplete []int64
+	err = f.v.read(f.id, func(tree *catalog.Tree) error {
+		for _, n := range numbers {
+			b := f.dirty[n]
+			if b.absent == 0 {
+				continue
+			}
+			slot, err := tree.Slot(f.id.ino(), n)
+			if err != nil {
+				return err
+			} else if catalog.BytesIn(n, size) < blockSize || !worthPatching(&slot, b) {
+				incomplete = append(incomplete, n)
+			}
 		}
-		blocks[i] = pendingBlock{n: numbers[i], plain: dirty[i].data[:dirty[i].end], lost: dirty[i].lost}
-		return f.v.codeBlock(&blocks[i], setting)
+		return nil
 	})
+	if err != nil {
+		return nil, err
+	}
+	// A block that cannot be read now stays incomplete. Its patch keeps the old
+	// reference, so the rest of it is back whenever the block is.
+	_ = coders.start(len(incomplete), func(i int) error {
+		_ = f.complete(incomplete[i], f.dirty[incomplete[i]], catalog.AllPages)
+		return nil
+	}).wait()
+	for _, n := range numbers {
+		if b := f.dirty[n]; b.absent != 0 {
+			patched.add(n, b)
+		} else {
+			whole = append(whole, pendingBlock{n: n, plain: b.data[:], lost: b.lost})
+		}
+	}
+	return whole, nil
+}
+
+func (f *file) commitPatches(patched *patches, setting codec.Codec, size int64) error {
+	if len(patched.slots) == 0 {
+		return nil
+	}
+	if err := patched.code(f.v, setting); err != nil {
+		return err
+	}
+	size = max(size, f.endWithin(patched.slots[len(patched.slots)-1].n))
+	err := f.v.change(f.id, func(tx *catalog.Tx, n *catalog.Inode) error {
+		n.Size = max(n.Size, size)
+		return patched.put(tx, f.id.ino(), n)
+	})
+	for i := 0; i < len(patched.slots) && err == nil; i++ {
+		f.forget(patched.slots[i].n)
+	}
+	return err
 }
 
 func (v *Volume) withDirty(id ID, fn func(*file) error) error {
@@ -132,17 +179,8 @@ func (v *Volume) flushInBackground(ctx context.Context) {
 			return
 		case <-v.flushSoon:
 		}
-		due := time.After(flushDelay)
-		for waiting := true; waiting; {
-			select {
-			case <-ctx.Done():
-				return
-			case <-due:
-				waiting = false
-			case <-v.flushNow:
-				// A failure is tried again, and reported, when the delay is over.
-				_ = v.flushAll()
-			}
+		if v.awaitLull(ctx, lastErr != nil); ctx.Err() != nil {
+			return
 		}
 		err := v.Sync()
 		if err != nil && lastErr == nil {
@@ -150,6 +188,29 @@ func (v *Volume) flushInBackground(ctx context.Context) {
 		}
 		if lastErr = err; err != nil {
 			signal(v.flushSoon)
+		}
+	}
+}
+
+// awaitLull returns when small writes have stopped coming, or have waited long enough.
+func (v *Volume) awaitLull(ctx context.Context, patiently bool) {
+	due, tick := time.After(flushDelay), time.NewTicker(quietDelay)
+	defer tick.Stop()
+	for writes := v.smallWrites.Load(); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-due:
+			return
+		case <-v.flushNow:
+			// A failure is tried again, and reported, when the wait is over.
+			_ = v.flushAll()
+		case <-tick.C:
+			if now := v.smallWrites.Load(); now != writes || patiently {
+				writes = now
+			} else {
+				return
+			}
 		}
 	}
 }

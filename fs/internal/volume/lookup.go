@@ -42,7 +42,7 @@ func (v *Volume) Lookup(dir ID, name string) (Attr, error) {
 	var id ID
 	err := v.read(dir, func(tree *catalog.Tree) error {
 		if dir == snapshotsID {
-			snapshot, err := tree.FindSnapshot(name)
+			snapshot, err := v.snapshots.find(tree, name)
 			id = makeID(snapshot.ID, catalog.Root)
 			return err
 		}
@@ -120,11 +120,10 @@ func (v *Volume) ReadDir(dir ID, after uint64, limit int) (entries []Entry, err 
 				return len(entries) < limit
 			})
 		}
-		snapshots, err := tree.Snapshots()
-		for _, s := range snapshots {
-			if cookie := FirstCookie + uint64(s.ID); cookie > after && len(entries) < limit {
-				entries = append(entries, Entry{s.Name, makeID(s.ID, catalog.Root), syscall.S_IFDIR, cookie})
-			}
+		snapshots, err := v.snapshots.list(tree)
+		snapshots = catalog.Seeing(snapshots, catalog.SnapshotID(max(after+1, FirstCookie)-FirstCookie), catalog.Undying)
+		for _, s := range snapshots[:min(limit, len(snapshots))] {
+			entries = append(entries, Entry{s.Name, makeID(s.ID, catalog.Root), syscall.S_IFDIR, FirstCookie + uint64(s.ID)})
 		}
 		return err
 	})

@@ -16,11 +16,13 @@ func (v *Volume) Read(id ID, offset int64, dst []byte) (int, error) {
 	if offset < 0 {
 		return 0, syscall.EINVAL
 	}
-	err := v.inspect(id, func(f *file, tree *catalog.Tree, size int64) error {
-		if dst = dst[:max(min(int64(len(dst)), size-offset), 0)]; len(dst) == 0 {
-			return nil
-		}
-		return f.read(tree, offset, dst)
+	err := whileBlocksVanish(func() error {
+		return v.inspect(id, func(f *file, tree *catalog.Tree, size int64) error {
+			if dst = dst[:max(min(int64(len(dst)), size-offset), 0)]; len(dst) == 0 {
+				return nil
+			}
+			return f.read(tree, offset, dst)
+		})
 	})
 	if err != nil {
 		return 0, err
@@ -28,57 +30,53 @@ func (v *Volume) Read(id ID, offset int64, dst []byte) (int, error) {
 	return len(dst), nil
 }
 
-func (f *file) read(tree *catalog.Tree, offset int64, dst []byte) error {
-	first := offset / blockSize
-	extents, err := f.locate(tree, offset, dst)
-	if err != nil {
-		return err
-	}
-	err = withIdleCores((len(extents)+blocksPerWorker-1)/blocksPerWorker, func(i int) error {
-		start := i * blocksPerWorker
-		done, err := tree.Blocks().ReadExtents(extents[start:min(start+blocksPerWorker, len(extents))])
-		if errors.Is(err, blockstore.ErrDamaged) {
-			f.v.reportDamage(f.id, first+int64(start+done), err)
-		} else if errors.Is(err, fs.ErrNotExist) {
-			return syscall.ESTALE // its snapshot has just been deleted
-		}
-		return err
-	})
-	for i := 0; i < len(extents) && len(f.dirty) > 0; i++ {
-		if dirty := f.dirty[first+int64(i)]; dirty != nil {
-			copyPages(extents[i].Data, extents[i].Start, dirty.data, catalog.AllPages&^dirty.absent)
+// whileBlocksVanish reads again if a block has been freed since the view was
+// taken. Its slot has been given another, or its snapshot has been deleted.
+func whileBlocksVanish(read func() error) error {
+	for {
+		if err := read(); err != fs.ErrNotExist { //nolint:errorlint // a wrapped one is damage
+			return err
 		}
 	}
-	return err
 }
 
-// locate cuts dst into an extent for each block. One names no block if it lies
-// in a hole, or in dirty pages alone.
-func (f *file) locate(tree *catalog.Tree, offset int64, dst []byte) ([]blockstore.Extent, error) {
+func (f *file) read(tree *catalog.Tree, offset int64, dst []byte) error {
 	first := offset / blockSize
 	slots, err := tree.SlotRun(f.id.ino(), first, catalog.BlockCount(offset+int64(len(dst))))
 	if err != nil {
-		return nil, err
+		return err
 	}
-	extents := make([]blockstore.Extent, len(slots))
-	start := int(offset % blockSize)
-	for i, slot := range slots {
-		length := min(len(dst), blockSize-start)
-		stored := catalog.PagesTouched(start, start+length)
-		lost := slot.Lost & stored
+	plan := readPlan{extents: make([]blockstore.Extent, 0, len(slots)+1)}
+	for i, part := range partsOf(offset, dst) {
+		stored := catalog.PagesTouched(part.start, part.start+len(part.data))
+		lost := slots[i].Lost & stored
 		if dirty := f.dirty[first+int64(i)]; dirty != nil {
 			lost, stored = lost&dirty.absent|dirty.lost&stored, stored&dirty.absent
 		}
 		if lost != 0 {
-			f.v.reportDamage(f.id, first+int64(i), errLost)
-			return nil, errLost
+			f.noteDamage(first+int64(i), errLost)
+			return errLost
 		}
-		if extents[i] = (blockstore.Extent{Start: start, Data: dst[:length]}); stored != 0 {
-			extents[i].Block = slot.Block
-		}
-		start, dst = 0, dst[length:]
+		plan.add(&slots[i], part, stored)
 	}
-	return extents, nil
+	if filled, err := plan.run(tree.Blocks()); err != nil {
+		f.noteDamage((offset+int64(filled))/blockSize, err)
+		return err
+	}
+	if len(f.dirty) > 0 {
+		for i, part := range partsOf(offset, dst) {
+			if dirty := f.dirty[first+int64(i)]; dirty != nil {
+				copyPages(part.data, part.start, dirty.data, catalog.AllPages&^dirty.absent)
+			}
+		}
+	}
+	return nil
+}
+
+func (f *file) noteDamage(block int64, err error) {
+	if errors.Is(err, blockstore.ErrDamaged) {
+		f.v.reportDamage(f.id, block, err)
+	}
 }
 
 // SeekData returns the first offset from the given one on that is not in a

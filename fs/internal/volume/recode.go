@@ -55,7 +55,7 @@ func (s *recodeStep) plan(f *file, first int64, setting codec.Codec) error {
 			s.next = slots[len(slots)-1].N + 1
 		}
 		for i := 0; i < len(slots) && err == nil; i++ {
-			if err = s.add(tree.Blocks(), slots[i], setting); errors.Is(err, blockstore.ErrDamaged) {
+			if err = s.add(tree.Blocks(), &slots[i], setting); errors.Is(err, blockstore.ErrDamaged) {
 				f.v.reportDamage(f.id, slots[i].N, err)
 				s.damage, err = err, nil
 			}
@@ -64,22 +64,31 @@ func (s *recodeStep) plan(f *file, first int64, setting codec.Codec) error {
 	})
 }
 
-func (s *recodeStep) add(view *blockstore.View, slot catalog.PlacedSlot, setting codec.Codec) error {
-	if slot.Block.ID == 0 {
-		return nil
+func (s *recodeStep) add(view *blockstore.View, slot *catalog.PlacedSlot, setting codec.Codec) error {
+	length, recode := 0, false
+	for _, piece := range slot.AppendRange(nil, 0, blockSize) {
+		if piece.Block.ID == 0 {
+			continue
+		}
+		info, err := view.BlockInfo(piece.Block.ID)
+		if err != nil {
+			return err
+		}
+		length, recode = length+min(max(info.PlainSize-piece.Offset, 0), piece.Length), recode || info.Setting != setting
 	}
-	info, err := view.BlockInfo(slot.Block.ID)
-	if err != nil || info.Setting == setting {
-		s.skipped += int64(info.PlainSize)
-		return err
+	if !recode {
+		s.skipped += int64(length)
+		return nil
 	}
 	buffer := newBlockBuffer()
 	s.buffers = append(s.buffers, buffer)
-	n, err := view.ReadBlock(buffer[:], slot.Block)
+	var plan readPlan
+	plan.add(&slot.Slot, part{data: buffer[:]}, catalog.AllPages)
+	_, err := plan.run(view)
 	if err == nil {
-		s.blocks = append(s.blocks, pendingBlock{n: slot.N, plain: buffer[:n], lost: slot.Lost})
+		s.blocks = append(s.blocks, pendingBlock{n: slot.N, plain: buffer[:], lost: slot.Lost})
 		s.before = append(s.before, slot.Slot)
-		s.recoded += int64(n)
+		s.recoded += int64(length)
 	}
 	return err
 }
@@ -94,7 +103,7 @@ func (s *recodeStep) run(v *Volume, id ID, setting codec.Codec) error {
 		return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
 			for i := range s.blocks {
 				slot, err := tx.Slot(id.ino(), s.blocks[i].n)
-				if err == nil && slot == s.before[i] {
+				if err == nil && slot.Equal(&s.before[i]) {
 					err = s.blocks[i:i+1].put(tx, id.ino(), n)
 				}
 				if err != nil {

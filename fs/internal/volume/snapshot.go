@@ -2,6 +2,7 @@ package volume
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"syscall"
@@ -10,10 +11,10 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
 
-// Snapshots lists the snapshots, oldest first.
+// Snapshots lists the snapshots, oldest first. The list must not be changed.
 func (v *Volume) Snapshots() (all []catalog.Snapshot, err error) {
 	err = v.read(Root, func(tree *catalog.Tree) error {
-		all, err = tree.Snapshots()
+		all, err = v.snapshots.list(tree)
 		return err
 	})
 	return all, err
@@ -41,8 +42,8 @@ type snapshotError struct {
 func (e snapshotError) Error() string { return e.message }
 func (e snapshotError) Unwrap() error { return e.errno }
 
-func findSnapshot(tree *catalog.Tree, name string) (catalog.Snapshot, error) {
-	snapshot, err := tree.FindSnapshot(name)
+func (v *Volume) findSnapshot(tree *catalog.Tree, name string) (catalog.Snapshot, error) {
+	snapshot, err := v.snapshots.find(tree, name)
 	if errors.Is(err, syscall.ENOENT) {
 		err = snapshotError{fmt.Sprintf("there is no snapshot %q", name), syscall.ENOENT}
 	}
@@ -53,7 +54,7 @@ func findSnapshot(tree *catalog.Tree, name string) (catalog.Snapshot, error) {
 func (v *Volume) SnapshotRoot(name string) (Attr, error) {
 	var snapshot catalog.Snapshot
 	err := v.read(Root, func(tree *catalog.Tree) (err error) {
-		snapshot, err = findSnapshot(tree, name)
+		snapshot, err = v.findSnapshot(tree, name)
 		return err
 	})
 	if err != nil {
@@ -62,8 +63,8 @@ func (v *Volume) SnapshotRoot(name string) (Attr, error) {
 	return v.Attr(makeID(snapshot.ID, catalog.Root))
 }
 
-func createSnapshot(tx *catalog.Tx, name string) (catalog.Snapshot, error) {
-	if _, err := tx.FindSnapshot(name); err == nil {
+func (v *Volume) createSnapshot(tx *catalog.Tx, name string) (catalog.Snapshot, error) {
+	if _, err := v.snapshots.find(&tx.Tree, name); err == nil {
 		return catalog.Snapshot{}, snapshotError{fmt.Sprintf("there is a snapshot %q already", name), syscall.EEXIST}
 	} else if !errors.Is(err, syscall.ENOENT) {
 		return catalog.Snapshot{}, err
@@ -71,7 +72,8 @@ func createSnapshot(tx *catalog.Tx, name string) (catalog.Snapshot, error) {
 	return tx.CreateSnapshot(name, time.Now())
 }
 
-// atRest runs a transaction at a moment when no block is dirty, and makes it durable.
+// atRest runs a transaction at a moment when no block is dirty, and makes it
+// durable, with parity for all data so far.
 func (v *Volume) atRest(change func(*catalog.Tx) error) error {
 	// Most of the work is done before writers are stopped.
 	if err := v.flushAll(); err != nil {
@@ -86,7 +88,7 @@ func (v *Volume) atRest(change func(*catalog.Tx) error) error {
 	if err != nil {
 		return err
 	}
-	return v.store.Sync()
+	return v.store.Protect()
 }
 
 // CreateSnapshot durably records the live tree as it is now.
@@ -102,7 +104,7 @@ func (v *Volume) CreateSnapshot(name string) (snapshot catalog.Snapshot, err err
 	}
 	defer v.NameChanged(snapshotsID, name)
 	err = v.atRest(func(tx *catalog.Tx) error {
-		snapshot, err = createSnapshot(tx, name)
+		snapshot, err = v.createSnapshot(tx, name)
 		return err
 	})
 	return snapshot, err
@@ -111,7 +113,7 @@ func (v *Volume) CreateSnapshot(name string) (snapshot catalog.Snapshot, err err
 // DeleteSnapshot durably removes a snapshot. What it alone held is freed in the background.
 func (v *Volume) DeleteSnapshot(name string) error {
 	err := catalog.Update(v.store, func(tx *catalog.Tx) error {
-		snapshot, err := findSnapshot(&tx.Tree, name)
+		snapshot, err := v.findSnapshot(&tx.Tree, name)
 		if err != nil {
 			return err
 		}
@@ -126,30 +128,36 @@ func (v *Volume) DeleteSnapshot(name string) error {
 }
 
 // Restore saves the live tree as a new snapshot, which it returns, and makes
-// the tree equal to the named one. After a crash, the next Open finishes it.
-// Nothing else may use the volume meanwhile, and no file may be held.
-func (v *Volume) Restore(name string) (saved catalog.Snapshot, err error) {
-	if err := v.checkRoom(0); err != nil {
+// the tree equal to the named one, which it reads as from then on. If that is
+// stopped, the next Open for writing finishes it. Nothing else may change the
+// volume meanwhile, and no file may be held.
+func (v *Volume) Restore(ctx context.Context, name string, progress func(inodes int64)) (saved catalog.Snapshot, err error) {
+	if err := cmp.Or(v.checkRoom(0), ctx.Err()); err != nil {
 		return saved, err
 	}
 	v.cleanMu.Lock()
 	defer v.cleanMu.Unlock()
 	defer signal(v.cleanSoon)
 	err = v.atRest(func(tx *catalog.Tx) error {
-		target, err := findSnapshot(&tx.Tree, name)
+		target, err := v.findSnapshot(&tx.Tree, name)
 		if err != nil {
 			return err
 		}
 		tx.State.Restoring = target.ID
 		base := "before-restore-" + time.Now().UTC().Format("20060102T150405Z")
-		saved, err = createSnapshot(tx, base)
+		saved, err = v.createSnapshot(tx, base)
 		for n := 2; errors.Is(err, syscall.EEXIST); n++ {
-			saved, err = createSnapshot(tx, fmt.Sprintf("%s-%d", base, n))
+			saved, err = v.createSnapshot(tx, fmt.Sprintf("%s-%d", base, n))
 		}
 		return err
 	})
-	if err != nil {
+	state, stateErr := v.state()
+	if v.restoring.Store(uint64(state.Restoring)); err != nil || stateErr != nil {
+		return saved, cmp.Or(err, stateErr)
+	}
+	if err := catalog.FinishRestore(ctx, v.store, progress); err != nil {
 		return saved, err
 	}
-	return saved, cmp.Or(catalog.FinishRestore(v.store), v.store.Sync())
+	v.restoring.Store(0)
+	return saved, v.store.Sync()
 }

@@ -45,12 +45,24 @@ func (v *Volume) checkRoomToRemove() error {
 	return v.checkRoomToChange()
 }
 
+const garbagePerRound = 32 << 20
+
 // makeRoom frees, if need be, what is only waiting to be freed.
 func (v *Volume) makeRoom(enough func() bool) error {
 	if err := v.store.Writable(); err != nil || enough() {
 		return err
 	}
-	err := cmp.Or(v.clean(context.Background()), v.flushAll(), v.store.Reclaim())
+	// Cleaning stops now and then, to see whether compaction can make enough of it.
+	var err error
+	for more := true; more && !enough(); {
+		goal := v.store.Stats().GarbageBytes + garbagePerRound
+		more = false
+		cleanErr := v.cleanUntil(context.Background(), func() bool {
+			more = more || v.store.Stats().GarbageBytes >= goal
+			return more
+		})
+		err = cmp.Or(cleanErr, v.flushAll(), v.store.ReclaimUntil(enough))
+	}
 	if enough() {
 		return nil
 	} else if !errors.Is(err, syscall.ENOSPC) {
@@ -61,19 +73,25 @@ func (v *Volume) makeRoom(enough func() bool) error {
 
 // Space is what df shows.
 type Space struct {
-	Used, Available int64
-	Inodes          uint64
+	Size, Used, Available int64
+	Inodes                uint64
 }
 
 // Space returns what the volume takes, and what more it can take of data that does not shrink.
 func (v *Volume) Space() (Space, error) {
 	state, err := v.state()
 	stats := v.store.Stats()
-	return Space{
-		Used:      stats.LiveBytes + stats.GarbageBytes + stats.MetadataBytes,
+	space := Space{
+		Used:      stats.LiveBytes + stats.GarbageBytes + stats.MetadataBytes + stats.ParityBytes,
 		Available: v.available(),
 		Inodes:    state.Inodes,
-	}, err
+	}
+	space.Size = space.Used + space.Available
+	// A limit shows as it is, unless the disk is the tighter one.
+	if limit := v.store.Settings().MaxSize; limit > 0 && limit-space.Size < limit/16+dirtyLimit*blockSize {
+		space.Size = limit
+	}
+	return space, err
 }
 
 // Collect gives back all the space that it can, and reports its progress in bytes.
@@ -83,6 +101,9 @@ func (v *Volume) Collect(ctx context.Context, progress func(done, total int64)) 
 	}
 	// What fails here, perhaps for lack of room, is no reason to free nothing.
 	firstErr := cmp.Or(v.clean(ctx), v.flushAll())
+	if err := v.repack(ctx); !errors.Is(err, syscall.ENOSPC) {
+		v.warn("partly used blocks were not repacked", err)
+	}
 	if err := v.store.Collect(ctx, progress); err != nil || firstErr == nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"cmp"
+	"errors"
 	"math"
 	"syscall"
 
@@ -23,14 +24,15 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 		if err := f.flushBefore(catalog.BlockCount(size)); err != nil {
 			return err
 		}
+		// The block that the file now ends in is coded anew, or if it cannot be read, cut short as it is.
 		var last batch
-		if n, keep := size/blockSize, int(size%blockSize); keep > 0 && size < attr.Size {
+		end, keep, clip := size/blockSize, int(size%blockSize), false
+		if keep > 0 && size < attr.Size {
 			block := newDirtyBlock(keep)
 			defer blockBuffers.Put(block.data)
-			if err := f.complete(n, block); err != nil {
-				return err
+			if clip = f.complete(end, block, catalog.AllPages) != nil; !clip {
+				last = batch{{n: end, plain: block.data[:keep], lost: block.lost}}
 			}
-			last = batch{{n: n, plain: block.data[:keep], lost: block.lost}}
 			defer last.discard()
 			if err := v.code(last, v.CodecOf(&attr.Inode)); err != nil {
 				return err
@@ -38,7 +40,11 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 		}
 		var more bool
 		err := v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
-			n.Size = size
+			if n.Size = size; clip {
+				if err := clipSlot(tx, id.ino(), n, end, keep); err != nil {
+					return err
+				}
+			}
 			err := cmp.Or(rest.apply(tx, id.ino(), n), last.put(tx, id.ino(), n), trim(tx, id.ino(), n))
 			more = n.Trimming
 			return err
@@ -47,10 +53,22 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 			f.forgetAll()
 		}
 		for more && err == nil {
-			more, err = f.trimSome()
+			if more, err = f.trimSome(); errors.Is(err, syscall.ENOSPC) {
+				signal(v.cleanSoon) // the file has its size, and the rest can wait for room
+				return nil
+			}
 		}
 		return err
 	})
+}
+
+func clipSlot(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode, block int64, keep int) error {
+	old, err := tx.Slot(ino, block)
+	slot := catalog.SlotOf(old.AppendRange(nil, 0, keep), old.Lost&catalog.PagesTouched(0, keep))
+	if err := cmp.Or(err, tx.KeepBlocks(&slot)); err != nil {
+		return err
+	}
+	return tx.PutSlot(ino, n, catalog.PlacedSlot{N: block, Slot: slot})
 }
 
 // trim removes some slots beyond the size, and notes whether more remain.
@@ -61,10 +79,12 @@ func trim(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error {
 }
 
 func (f *file) trimSome() (more bool, err error) {
-	err = f.v.change(f.id, func(tx *catalog.Tx, n *catalog.Inode) error {
-		err := trim(tx, f.id.ino(), n)
-		more = n.Trimming
-		return err
+	err = catalog.Housekeep(f.v.store, func(tx *catalog.Tx) error {
+		return tx.EditInode(f.id.ino(), func(n *catalog.Inode) error {
+			err := trim(tx, f.id.ino(), n)
+			more = n.Trimming
+			return err
+		})
 	})
 	return more, err
 }

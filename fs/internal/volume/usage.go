@@ -72,22 +72,32 @@ func (u *Usage) addFile(id ID) error {
 		u.Logical += min(n.Size, math.MaxInt64-u.Logical)
 		var infoErr error
 		err = tree.EachSlot(id.ino(), 0, catalog.BlockCount(n.Size), func(slot catalog.PlacedSlot) bool {
-			if slot.Block.ID == 0 {
-				return true
-			}
-			var info blockstore.BlockInfo
-			info, infoErr = tree.Blocks().BlockInfo(slot.Block.ID)
-			plain, sum := min(n.Size-slot.N*blockSize, blockSize), u.ByCodec[info.Setting]
-			sum.Referenced += plain
-			if u.block.add(uint64(slot.Block.ID)) {
-				sum.Unique += plain
-				sum.Stored += int64(info.Size)
-			}
-			u.ByCodec[info.Setting] = sum
+			infoErr = u.addSlot(tree.Blocks(), &slot.Slot, catalog.BytesIn(slot.N, n.Size))
 			return infoErr == nil
 		})
 		return errors.Join(err, infoErr)
 	})
+}
+
+func (u *Usage) addSlot(view *blockstore.View, slot *catalog.Slot, length int) error {
+	var room [catalog.MaxPieces]catalog.Piece
+	for _, piece := range slot.AppendRange(room[:0], 0, length) {
+		if piece.Block.ID == 0 {
+			continue
+		}
+		info, err := view.BlockInfo(piece.Block.ID)
+		if err != nil {
+			return err
+		}
+		sum := u.ByCodec[info.Setting]
+		sum.Referenced += int64(piece.Length)
+		if u.block.add(uint64(piece.Block.ID)) {
+			sum.Unique += int64(max(info.PlainSize, piece.Length))
+			sum.Stored += int64(info.Size)
+		}
+		u.ByCodec[info.Setting] = sum
+	}
+	return nil
 }
 
 // Beyond says what the store holds besides the live tree.
@@ -95,20 +105,23 @@ type Beyond struct {
 	Snapshots   int64 // blocks that only snapshots have
 	Reclaimable int64 // what Collect would free in the segments
 	Metadata    int64
+	Parity      int64
 }
 
 // Beyond accounts for the rest of the store, once the root has been added. It ends the count.
 func (u *Usage) Beyond(ctx context.Context) (Beyond, error) {
 	stats := u.v.store.Stats()
-	beyond := Beyond{Metadata: stats.MetadataBytes}
+	beyond := Beyond{Metadata: stats.MetadataBytes, Parity: stats.ParityBytes}
 	err := u.v.read(Root, func(tree *catalog.Tree) error {
 		snapshots, err := tree.Snapshots()
 		if err != nil || len(snapshots) == 0 {
 			return err
 		}
 		return tree.EachSlotVersion(func(slot catalog.SlotVersion) error {
-			if len(catalog.Seeing(snapshots, slot.Birth, slot.Death)) > 0 && u.block.add(uint64(slot.Block.ID)) {
-				beyond.Snapshots += int64(slot.Block.Size)
+			for block := range slot.Blocks() {
+				if len(catalog.Seeing(snapshots, slot.Birth, slot.Death)) > 0 && u.block.add(uint64(block.ID)) {
+					beyond.Snapshots += int64(block.Size)
+				}
 			}
 			return ctx.Err()
 		})

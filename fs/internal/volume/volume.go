@@ -46,6 +46,7 @@ type Options struct {
 	ReadOnly bool        // leave the store untouched
 	Codec    codec.Codec // for new files whose directory names none; 0 is RDC
 	Logger   *slog.Logger
+	Password string
 }
 
 // Volume is an open volume. It is safe for concurrent use.
@@ -59,7 +60,13 @@ type Volume struct {
 	cache    atomic.Pointer[Cache]
 	damage   damageLog
 
-	cleanMu sync.Mutex
+	snapshots snapshotList
+	trails    trails
+	// restoring is the snapshot that the live tree is on its way back to, and reads as meanwhile.
+	restoring atomic.Uint64
+
+	cleanMu sync.Mutex // takes one step of cleaning
+	sweeper catalog.Sweeper
 	// gate is shared by all that makes blocks dirty, so that a snapshot can stop it.
 	gate sync.RWMutex
 
@@ -71,7 +78,8 @@ type Volume struct {
 	orphans atomic.Bool // some inode may be waiting for its last Release
 
 	dirtyBlocks atomic.Int64
-	admitted    atomic.Int64 // bytes of the writes in progress
+	smallWrites atomic.Uint64 // into dirty blocks, ever
+	admitted    atomic.Int64  // bytes of the writes in progress
 
 	flushSoon, flushNow, cleanSoon chan struct{}
 	stop                           context.CancelFunc
@@ -84,7 +92,7 @@ func Open(path string, opts Options) (*Volume, error) {
 		return nil, fmt.Errorf("there is no codec %d", opts.Codec)
 	}
 	log := cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	store, err := blockstore.Open(path, blockstore.Options{Create: opts.Create, ReadOnly: opts.ReadOnly, Logger: log})
+	store, err := blockstore.Open(path, blockstore.Options{Create: opts.Create, ReadOnly: opts.ReadOnly, Logger: log, Password: opts.Password})
 	if err != nil {
 		return nil, err
 	}
@@ -113,10 +121,14 @@ func (v *Volume) prepare() error {
 		return err
 	case state.Restoring == catalog.Live && state.NextIno != catalog.Root:
 		return nil
+	case state.Restoring != catalog.Live && v.readOnly:
+		v.restoring.Store(uint64(state.Restoring))
+		return nil
+	case state.Restoring != catalog.Live:
+		v.log.Warn("finishing a restore that was interrupted")
+		return catalog.FinishRestore(context.Background(), v.store, func(int64) {})
 	case v.readOnly:
 		return errors.New("the volume has work to finish; mount it once for writing")
-	case state.Restoring != catalog.Live:
-		return catalog.FinishRestore(v.store)
 	}
 	err = catalog.Update(v.store, func(tx *catalog.Tx) error {
 		now := time.Now()
@@ -156,7 +168,9 @@ func (v *Volume) Close() error {
 	clear(v.holds)
 	ctx, cancel := context.WithTimeout(context.Background(), closePatience)
 	defer cancel()
-	v.warn("deleted files were not freed", v.clean(ctx))
+	if err := v.clean(ctx); !errors.Is(err, syscall.ENOSPC) {
+		v.warn("deleted files were not freed", err)
+	}
 	return errors.Join(v.flushAll(), v.store.Close())
 }
 
@@ -168,6 +182,9 @@ func (v *Volume) ReadOnly() bool { return v.readOnly }
 
 // read runs fn on the tree that id lies in.
 func (v *Volume) read(id ID, fn func(*catalog.Tree) error) error {
+	if target := v.restoring.Load(); target != 0 && id.snapshot() == catalog.Live {
+		id = makeID(catalog.SnapshotID(target), id.ino())
+	}
 	return v.store.View(func(view *blockstore.View) error {
 		tree, err := treeOf(view, id)
 		if err != nil {

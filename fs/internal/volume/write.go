@@ -51,7 +51,7 @@ func (v *Volume) writeBatch(id ID, offset int64, data []byte) error {
 	if len(whole) > 0 {
 		attr, err := v.storedAttr(id)
 		if err == nil {
-			err = v.code(whole, v.CodecOf(&attr.Inode))
+			err = v.codeOrFind(id, whole, v.CodecOf(&attr.Inode))
 		}
 		if err != nil {
 			return err

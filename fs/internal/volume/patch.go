@@ -1,0 +1,121 @@
+package volume
+
+import (
+	"math/bits"
+
+	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+)
+
+const (
+	pagesPerBlock = blockSize / catalog.PageSize
+	// A slot is made whole rather than patched again once it would name more
+	// blocks than this. That bounds the dead pages that patches keep alive.
+	maxPatchedBlocks = 3
+)
+
+// patches are overwritten pages on their way to the store. They are packed
+// several to a block, and the blocks that they replace parts of are not read.
+type patches struct {
+	slots   []patch
+	packs   batch
+	buffers []*[blockSize]byte
+}
+
+// patch is some pages of block n, which lie in a pack from one of its pages on.
+type patch struct {
+	n           int64
+	pages, lost catalog.Pages
+	pack, first int
+}
+
+// apply returns old with the patch's pages taken from a pack of the given length.
+func (p patch) apply(old *catalog.Slot, pack *catalog.Slot, packLength int) catalog.Slot {
+	pieces, from := make([]catalog.Piece, 0, catalog.MaxPieces), p.first*catalog.PageSize
+	for page := range pagesPerBlock {
+		if p.pages&(1<<page) == 0 {
+			pieces = old.AppendRange(pieces, page*catalog.PageSize, (page+1)*catalog.PageSize)
+			continue
+		}
+		pieces = catalog.AppendPiece(pieces, catalog.Piece{
+			Block: pack.Block, Offset: from, Length: catalog.PageSize, Share: pack.Block.Size * catalog.PageSize / packLength,
+		})
+		from += catalog.PageSize
+	}
+	return catalog.SlotOf(pieces, old.Lost&^p.pages|p.lost)
+}
+
+// worthPatching reports whether a dirty block within the file's stored size is
+// better stored as a patch than coded anew.
+func worthPatching(old *catalog.Slot, b *dirtyBlock) bool {
+	present := catalog.AllPages &^ b.absent
+	if bits.OnesCount8(uint8(present)) > pagesPerBlock/2 || old.IsHole() {
+		return false
+	}
+	unknown := catalog.Slot{}
+	unknown.Block.ID = ^unknown.Block.ID
+	patched, blocks := patch{pages: present}.apply(old, &unknown, blockSize), 0
+	for range patched.Blocks() {
+		blocks++
+	}
+	return len(patched.Pieces) <= catalog.MaxPieces && blocks <= maxPatchedBlocks
+}
+
+func (ps *patches) add(n int64, b *dirtyBlock) {
+	p := patch{n: n, pages: catalog.AllPages &^ b.absent, lost: b.lost}
+	size := bits.OnesCount8(uint8(p.pages)) * catalog.PageSize
+	if len(ps.packs) == 0 || len(ps.packs[len(ps.packs)-1].plain)+size > blockSize {
+		buffer := newBlockBuffer()
+		ps.buffers, ps.packs = append(ps.buffers, buffer), append(ps.packs, pendingBlock{plain: buffer[:0]})
+	}
+	p.pack = len(ps.packs) - 1
+	pack := &ps.packs[p.pack]
+	p.first = len(pack.plain) / catalog.PageSize
+	for page := range pagesPerBlock {
+		if p.pages&(1<<page) != 0 {
+			pack.plain = append(pack.plain, b.data[page*catalog.PageSize:][:catalog.PageSize]...)
+		}
+	}
+	ps.slots = append(ps.slots, p)
+}
+
+func (ps *patches) code(v *Volume, setting codec.Codec) error { return v.code(ps.packs, setting) }
+
+func (ps *patches) put(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error {
+	packs := make([]catalog.Slot, len(ps.packs))
+	for i := range packs {
+		var err error
+		if packs[i], err = ps.packs[i].store(tx); err != nil {
+			return err
+		}
+	}
+	for _, p := range ps.slots {
+		old, err := tx.Slot(ino, p.n)
+		if err != nil {
+			return err
+		}
+		slot := p.apply(&old, &packs[p.pack], max(len(ps.packs[p.pack].plain), catalog.PageSize))
+		if err := tx.KeepBlocks(&slot); err != nil {
+			return err
+		}
+		if err := tx.PutSlot(ino, n, catalog.PlacedSlot{N: p.n, Slot: slot}); err != nil {
+			return err
+		}
+	}
+	// The slots have references of their own.
+	for _, pack := range packs {
+		if pack.Block.ID != 0 {
+			if err := tx.Store.ReleaseBlock(pack.Block.ID); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (ps *patches) discard() {
+	ps.packs.discard()
+	for _, buffer := range ps.buffers {
+		blockBuffers.Put(buffer)
+	}
+}
