@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"os"
 	"testing"
 )
@@ -74,6 +75,10 @@ func TestImportRefusesSlipsAroundAMountpoint(t *testing.T) {
 	v.try(`rdcfs import --delete store data "$PWD/mnt/"`).expect(t, 1, "as /\n")
 	v.sh(`test -z "$(ls mnt)"`)
 	v.rdcfs("import", "mnt", "data", "mnt/y").expect(t, 0, "perhaps you mean /y")
+	v.unmount()
+	v.rdcfs("import", "mnt", "data", "home").expect(t, 1, "mnt is a mountpoint with nothing mounted on it", v.store)
+	v.rdcfs("import", "mnt/sub", "data", "home").expect(t, 1, "nothing mounted on it")
+	v.try("rmdir mnt; rdcfs import mnt data home").expect(t, 0, "made a new store in mnt")
 }
 
 func TestImportMakesNoStoreWhereADiskIsMissing(t *testing.T) {
@@ -104,4 +109,14 @@ func TestCtrlCStopsAScript(t *testing.T) {
 		v.try(`set -m; bash -c 'rdcfs `+command+`; touch went-on' & exec 3> in; kill -INT -$!; wait $!`).expect(t, 130, "interrupted")
 		v.sh("test ! -e went-on -a ! -e out -a ! -e store/format; ! ls .rdcfs-*")
 	}
+}
+
+func TestImportStaysOnOneFileSystem(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	v := mounted(t)
+	v.sh("mkdir -p src/known; echo > src/known/earlier; rdcfs import mnt src d; mkdir src/new")
+	const script = `unshare -m sh -ec 'for d in known new; do mount -t tmpfs none src/$d; echo > src/$d/other; done; rdcfs import -x --delete %s store src d'`
+	v.try(fmt.Sprintf(script, "--dry-run")+"; test ! -e mnt/d/new").expect(t, 0, "+ /d/new\n1 imported")
+	v.try(fmt.Sprintf(script, "--verbose")+"; cd mnt/d; find . | sort | xargs").expect(t, 0, "+ /d/new\n", ". ./known ./known/earlier ./new\n")
 }

@@ -15,6 +15,7 @@ func newImportCommand() *cobra.Command {
 	var opts admin.ImportOptions
 	var asJSON jsonFlag
 	var codecName string
+	var verbose bool
 	cmd := &cobra.Command{
 		Use:   "import VOLUME SOURCE DEST",
 		Short: "Copy a directory, a tar archive or a file into a volume",
@@ -29,7 +30,7 @@ Links, holes, owners, times, extended attributes and ACLs are kept. Files whose
 size and mtime are unchanged are skipped, so an import can be run again. A file
 that cannot be read is reported and keeps its earlier copy; the exit status is
 then 1.`,
-		Example: `  rdcfs import --delete store /home /home
+		Example: `  rdcfs import --delete --exclude .cache/ store /home /home
   rdcfs import store site.tar.xz /site
   ssh server tar -cz -C /etc . | rdcfs import store - /server/etc`,
 		Args: operands(3, 3),
@@ -39,13 +40,21 @@ then 1.`,
 					return err
 				}
 			}
-			return runImport(cmd, args[0], args[1], args[2], opts, asJSON)
+			if verbose && bool(asJSON) {
+				return usagef("--verbose prints lines of text, and does not go with --json")
+			}
+			return runImport(cmd, args[0], args[1], args[2], opts, asJSON, verbose || opts.DryRun && !bool(asJSON))
 		},
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.BoolVar(&opts.Delete, "delete", false, "remove from DEST what SOURCE lacks")
 	flags.BoolVar(&opts.AllowEmpty, "allow-empty", false, "let --delete empty DEST for an archive without members")
+	flags.Var(patternFlag{&opts.Exclude}, "exclude", "neither import nor delete what matches, as in .gitignore")
+	flags.Var(patternFileFlag{&opts.Exclude}, "exclude-from", "read such patterns from a file, one to a line")
+	flags.BoolVarP(&opts.OneFileSystem, "one-file-system", "x", false, "keep out of what is mounted within SOURCE")
+	flags.BoolVarP(&opts.DryRun, "dry-run", "n", false, "list what would change, and change nothing")
+	flags.BoolVarP(&verbose, "verbose", "v", false, "list what is added (+), changed (M) and removed (-)")
 	flags.BoolVar(&opts.Checksum, "checksum", false, "compare content too, and so replace damaged copies")
 	flags.StringVar(&codecName, "codec", "", "`NAME` of the codec for what is copied, if not its directory's: "+codecNames())
 	flags.BoolVar(&opts.IgnoreZeros, "ignore-zeros", false, "read on past the end of an archive, for archives that were joined")
@@ -54,7 +63,7 @@ then 1.`,
 	return cmd
 }
 
-func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.ImportOptions, asJSON jsonFlag) error {
+func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.ImportOptions, asJSON jsonFlag, verbose bool) error {
 	stdin, isFile := cmd.InOrStdin().(*os.File)
 	switch {
 	case dest == "":
@@ -65,7 +74,16 @@ func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.Impor
 		return usagef("standard input is a terminal; pipe a tar stream in")
 	}
 	tuneMemory()
+	var listErr error
 	done, err := watch(cmd, "importing", func(w admin.Watcher) (admin.Imported, error) {
+		if verbose {
+			w.Progress = nil // the list shows it, and would run into the meter
+			w.Change = func(c admin.Change) {
+				if listErr == nil {
+					_, listErr = fmt.Fprintf(cmd.OutOrStdout(), "%c %s\n", c.Kind, quote(c.Path))
+				}
+			}
+		}
 		if opts.Watcher = w; source == "-" {
 			return admin.ImportTar(cmd.Context(), volume, cmd.InOrStdin(), dest, opts)
 		}
@@ -73,7 +91,8 @@ func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.Impor
 	})
 	// What a failed import did stays done, so it is told too.
 	if err == nil || done != (admin.Imported{}) {
-		err = errors.Join(err, printResult(cmd, asJSON, done, func(w io.Writer, done admin.Imported) { describeImport(w, done, volume) }))
+		describe := func(w io.Writer, done admin.Imported) { describeImport(w, done, volume, opts.DryRun) }
+		err = errors.Join(err, listErr, printResult(cmd, asJSON, done, describe))
 	}
 	if err == nil && done.Failed > 0 {
 		return fmt.Errorf("%s could not be imported", count(done.Failed, "file"))
@@ -81,10 +100,15 @@ func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.Impor
 	return err
 }
 
-func describeImport(w io.Writer, done admin.Imported, volume string) {
+func describeImport(w io.Writer, done admin.Imported, volume string, dryRun bool) {
 	fmt.Fprintf(w, "%d imported (%s), %d unchanged, %d deleted, %d failed\n",
 		done.Imported, size(done.Bytes), done.Unchanged, done.Deleted, done.Failed)
-	if done.NewStore {
+	switch {
+	case dryRun && done.NewStore:
+		fmt.Fprintf(w, "dry run: nothing was changed; the import would make a new store in %s\n", quote(volume))
+	case dryRun:
+		fmt.Fprintln(w, "dry run: nothing was changed")
+	case done.NewStore:
 		fmt.Fprintf(w, "made a new store in %s\n", quote(volume))
 	}
 }

@@ -19,12 +19,14 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// Watcher follows long work. Either function may be nil, and they are never
+// Watcher follows long work. Any function may be nil, and they are never
 // called at the same time.
 type Watcher struct {
 	Progress func(Progress)
 	// Notice gets each file that is passed over.
 	Notice func(Notice)
+	// Change gets each file that an import adds, changes or removes.
+	Change func(Change)
 }
 
 // Progress says how far long work has come.
@@ -40,6 +42,22 @@ type Notice struct {
 	Message string
 	Failed  bool // false if that was to be expected
 }
+
+// Change is a file that was added, changed or removed. Its path starts at the volume's root.
+type Change struct {
+	Kind ChangeKind
+	Path string
+}
+
+// ChangeKind is the mark that stands before a path in a listing of changes.
+type ChangeKind byte
+
+// The kinds of change.
+const (
+	Added    ChangeKind = '+'
+	Modified ChangeKind = 'M'
+	Removed  ChangeKind = '-'
+)
 
 // job is what an operation works with, in the daemon or in the caller's process.
 type job struct {
@@ -83,6 +101,14 @@ func (j *job) notice(n Notice) {
 	defer j.watchMu.Unlock()
 	if j.watcher.Notice != nil {
 		j.watcher.Notice(n)
+	}
+}
+
+func (j *job) change(c Change) {
+	j.watchMu.Lock()
+	defer j.watchMu.Unlock()
+	if j.watcher.Change != nil {
+		j.watcher.Change(c)
 	}
 }
 

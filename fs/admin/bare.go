@@ -35,7 +35,7 @@ func refuseBareMountpoint(path, shown string) error {
 	for _, err := os.Lstat(dir); err != nil && dir != "/"; _, err = os.Lstat(dir) {
 		dir = filepath.Dir(dir)
 	}
-	if _, mounted := mounts.At(dir); mounted || !isEmptyDir(dir) {
+	if _, mounted := mounts.At(dir); mounted || hasFiles(dir) {
 		return nil
 	}
 	subject := shown + " is"
@@ -53,16 +53,6 @@ func refuseBareMountpoint(path, shown string) error {
 		}
 	}
 	return nil
-}
-
-func isEmptyDir(path string) bool {
-	dir, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
-	if err != nil {
-		return false
-	}
-	defer dir.Close() //nolint:errcheck // it is only read
-	names, _ := dir.Readdirnames(1)
-	return len(names) == 0
 }
 
 func inFstab(dir string) bool {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/archive"
+	"github.com/rdcfs/rdcfs/fs/internal/ignore"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
 )
 
@@ -33,6 +35,13 @@ type ImportOptions struct {
 	IgnoreZeros bool
 	// Codec is for the files and directories that the import makes. With 0 they get their directory's.
 	Codec codec.Codec
+	// Exclude has patterns as in .gitignore, for paths from the top of the
+	// source. What they match is neither imported nor deleted.
+	Exclude []string
+	// OneFileSystem keeps out of what is mounted within a directory.
+	OneFileSystem bool
+	// DryRun changes nothing, and reports what the import would do.
+	DryRun bool
 }
 
 // Imported is what an import did, in files of every type.
@@ -51,13 +60,15 @@ type Imported struct {
 type importInput struct {
 	Dest, SourceName        string
 	Delete, Tar, AllowEmpty bool
+	Exclude                 []string
 	Extras                  importExtras
 }
 
 // importExtras are what a daemon of the first release would silently ignore.
 type importExtras struct {
-	File, Checksum, IgnoreZeros bool
-	Codec                       codec.Codec
+	File, Checksum, IgnoreZeros    bool
+	OneFileSystem, DryRun, Verbose bool
+	Codec                          codec.Codec
 }
 
 var (
@@ -69,6 +80,7 @@ func (in importInput) options() archive.ImportOptions {
 	return archive.ImportOptions{
 		Delete: in.Delete, AllowEmpty: in.AllowEmpty, SourceName: in.SourceName,
 		Checksum: in.Extras.Checksum, IgnoreZeros: in.Extras.IgnoreZeros, Codec: in.Extras.Codec,
+		OneFileSystem: in.Extras.OneFileSystem, DryRun: in.Extras.DryRun,
 	}
 }
 
@@ -82,6 +94,16 @@ func importJob(j *job, in importInput) (Imported, error) {
 	opts.Progress = func(r archive.ImportResult) { j.progress(Progress{Files: r.Imported + r.Unchanged, Bytes: r.Bytes}) }
 	if j.mountpoint != "" {
 		opts.Exclude = append(opts.Exclude, j.mountpoint)
+	}
+	if in.Extras.Verbose {
+		opts.Changed = func(mark byte, path string) { j.change(Change{ChangeKind(mark), path}) }
+	}
+	if len(in.Exclude) > 0 {
+		patterns, err := ignore.Parse(in.Exclude)
+		if err != nil {
+			return Imported{}, err
+		}
+		opts.Omit = patterns.Match
 	}
 	var r archive.ImportResult
 	switch {
@@ -105,6 +127,8 @@ type importPlan struct {
 func planImport(volume, source, dest string, opts ImportOptions) (*importPlan, error) {
 	if opts.Codec != 0 && !opts.Codec.Valid() {
 		return nil, fmt.Errorf("there is no codec %d", opts.Codec)
+	} else if _, err := ignore.Parse(opts.Exclude); err != nil {
+		return nil, err
 	}
 	store, err := findStore(volume)
 	if err == nil && !holdsStore(store) {
@@ -114,8 +138,11 @@ func planImport(volume, source, dest string, opts ImportOptions) (*importPlan, e
 		err = checkDest(store, dest, opts.Watcher)
 	}
 	return &importPlan{store: store, watcher: opts.Watcher, in: importInput{
-		Dest: dest, SourceName: source, Delete: opts.Delete, AllowEmpty: opts.AllowEmpty,
-		Extras: importExtras{Checksum: opts.Checksum, IgnoreZeros: opts.IgnoreZeros, Codec: opts.Codec},
+		Dest: dest, SourceName: source, Delete: opts.Delete, AllowEmpty: opts.AllowEmpty, Exclude: opts.Exclude,
+		Extras: importExtras{
+			Checksum: opts.Checksum, IgnoreZeros: opts.IgnoreZeros, Codec: opts.Codec,
+			OneFileSystem: opts.OneFileSystem, DryRun: opts.DryRun, Verbose: opts.Watcher.Change != nil,
+		},
 	}}, err
 }
 
@@ -150,11 +177,25 @@ func checkDest(store, dest string, w Watcher) error {
 
 func (p *importPlan) run(ctx context.Context, source *os.File) (Imported, error) {
 	operation := importOperation
-	if p.in.Extras != (importExtras{}) {
+	if p.in.Extras != (importExtras{}) || len(p.in.Exclude) > 0 {
 		operation = importExtrasOperation
 	}
 	missing := !holdsStore(p.store)
-	done, err := operation.callStore(ctx, p.store, request{access: access{write: true, create: true}, watcher: p.watcher, file: source}, p.in)
+	r := request{access: access{write: true, create: true}, watcher: p.watcher, file: source}
+	switch {
+	case p.in.Extras.DryRun && !hasFiles(p.store, "lost+found"):
+		// An empty store stands in for the one that would be made.
+		scratch, err := os.MkdirTemp("", "rdcfs-")
+		if err != nil {
+			return Imported{}, err
+		}
+		done, err := operation.callStore(ctx, scratch, r, p.in)
+		done.NewStore = true
+		return done, errors.Join(err, os.RemoveAll(scratch))
+	case p.in.Extras.DryRun:
+		r.access = access{}
+	}
+	done, err := operation.callStore(ctx, p.store, r, p.in)
 	done.NewStore = missing && holdsStore(p.store)
 	return done, err
 }
@@ -227,10 +268,21 @@ func (p *importPlan) copyFrom(ctx context.Context, source *os.File) (Imported, e
 		return Imported{}, fmt.Errorf("%s is in the volume already: copy it with 'cp -a', which shares its blocks", source.Name())
 	} else if mounts.Within(canonical, p.store) {
 		return Imported{}, fmt.Errorf("%s is part of the volume's own store", source.Name())
-	} else if holdsStore(canonical) && !holdsStore(p.store) && p.watcher.Notice != nil {
-		p.watcher.Notice(Notice{Path: source.Name(), Message: "warning: the source is itself a store; the volume comes first, then the source"})
+	} else if holdsStore(canonical) && !holdsStore(p.store) {
+		p.warn(source.Name(), "the source is itself a store; the volume comes first, then the source")
+	}
+	for _, pattern := range p.in.Exclude {
+		if rest, ok := strings.CutPrefix(pattern, canonical+"/"); ok {
+			p.warn(pattern, "patterns start at the top of the source; perhaps you mean /"+rest)
+		}
 	}
 	return p.run(ctx, source)
+}
+
+func (p *importPlan) warn(path, message string) {
+	if p.watcher.Notice != nil {
+		p.watcher.Notice(Notice{Path: path, Message: "warning: " + message})
+	}
 }
 
 // ImportTar is ImportDir for a tar stream, which may be compressed with gzip,

@@ -29,6 +29,7 @@ var handlers = map[string]func(*job, *control.Conn) error{}
 type event struct {
 	Progress *Progress
 	Notice   *Notice
+	Change   *Change
 	Done     bool
 	Error    string
 }
@@ -78,6 +79,7 @@ func (op operation[In, Out]) serve(j *job, conn *control.Conn) error {
 	j.watcher = Watcher{
 		Progress: func(p Progress) { send(event{Progress: &p}) },
 		Notice:   func(n Notice) { send(event{Notice: &n}) },
+		Change:   func(c Change) { send(event{Change: &c}) },
 	}
 	stopInterrupting := context.AfterFunc(ctx, j.closeFile)
 	out, err := op.runWatched(j, in)
@@ -210,6 +212,8 @@ func awaitDone(conn *control.Conn, w Watcher) error {
 			w.Progress(*e.Progress)
 		case e.Notice != nil && w.Notice != nil:
 			w.Notice(*e.Notice)
+		case e.Change != nil && w.Change != nil:
+			w.Change(*e.Change)
 		}
 	}
 }

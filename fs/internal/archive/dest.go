@@ -58,5 +58,6 @@ func (im *importer) makeDest(dest string) (volume.ID, error) {
 			return 0, fmt.Errorf("the destination %s: %w", dest, err)
 		}
 	}
+	im.atlas.dest = dir
 	return dir, nil
 }

@@ -7,7 +7,6 @@ import (
 	"os"
 	"path"
 	"slices"
-	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -60,12 +59,13 @@ type walker struct {
 
 // sourceDir is an open directory of the source.
 type sourceDir struct {
-	fd    int
-	path  string
-	meta  metadata
-	id    volume.ID
-	fresh bool // this import made it, so there is nothing in it to look up
-	users atomic.Int64
+	fd     int
+	path   string
+	device uint64
+	meta   metadata
+	id     volume.ID
+	fresh  bool // this import made it, so there is nothing in it to look up
+	users  atomic.Int64
 }
 
 // linkKey has more than the inode's number, which a new file may get meanwhile.
@@ -77,10 +77,11 @@ type linkKey struct {
 
 // linkGroup is a source file with several names.
 type linkGroup struct {
-	namesLeft uint32 // belongs to the walker
-
-	mu sync.Mutex
-	id volume.ID // 0 until one of the names is in the volume
+	namesLeft uint32 // belongs to the walker, as turn does
+	// turn is closed when the latest name is done. Names go in order, so that
+	// the same one gets to keep the inode every time.
+	turn chan struct{}
+	id   volume.ID // 0 until one of the names is in the volume
 }
 
 var errExcluded = errors.New("it is the volume's own store or mountpoint")
@@ -104,6 +105,7 @@ func (w *walker) openDir(parent int, name, dirPath string) (dir *sourceDir, name
 		closeInput(dir.fd)
 		return nil, nil, blameSource(err)
 	}
+	dir.device = hostIDOf(&st).device
 	return dir, names, nil
 }
 
@@ -135,7 +137,7 @@ func (w *walker) leave(dir *sourceDir) {
 	}
 	changed, err := w.finishDir(dir.id, &dir.meta)
 	if w.settle(dir.path, err); err == nil && dir.path != "." {
-		w.countFile(changed || dir.fresh)
+		w.countDir(dir.id, dir.fresh, changed)
 	}
 }
 
@@ -153,20 +155,37 @@ func (w *walker) settleEntry(dir *sourceDir, name string, err error) {
 
 func (w *walker) visit(dir *sourceDir, name string) error {
 	st, err := statAt(dir.fd, name)
+	isDir := st.Mode&unix.S_IFMT == unix.S_IFDIR
 	switch {
+	// What cannot even be looked at may be why it was excluded.
+	case w.omits(place{dir.id, name}, isDir || err != nil):
+		return nil
 	case err != nil:
 		return blameSource(err)
 	case w.excluded[hostIDOf(&st)]:
 		return errExcluded
 	case volume.IsReserved(dir.id, name):
 		return errReserved
-	case st.Mode&unix.S_IFMT == unix.S_IFDIR:
+	case isDir && w.opts.OneFileSystem && hostIDOf(&st).device != dir.device:
+		return w.standInFor(dir, name, &st)
+	case isDir:
 		return w.descend(dir, name)
 	}
 	group := w.groupOf(&st)
+	var before, mine chan struct{}
+	if group != nil {
+		before, mine = group.turn, make(chan struct{})
+		group.turn = mine
+	}
 	dir.users.Add(1)
 	w.submit(func(buffer []byte) {
 		defer w.leave(dir)
+		if mine != nil {
+			defer close(mine)
+		}
+		if before != nil {
+			<-before
+		}
 		if !w.stopped() {
 			w.settleEntry(dir, name, w.importName(dir, name, &st, group, buffer))
 		}
@@ -198,6 +217,26 @@ func (w *walker) descend(parent *sourceDir, name string) error {
 	return nil
 }
 
+// standInFor makes an empty directory for a mountpoint, unless the volume has one there.
+func (w *walker) standInFor(parent *sourceDir, name string, st *unix.Stat_t) error {
+	old, err := w.earlier(parent, name)
+	if err != nil {
+		return err
+	} else if old.IsDir() {
+		w.countFile(false)
+		return nil
+	}
+	m := metadataOf(st)
+	id, err := w.makeDir(place{parent.id, name}, &old, m.newFile())
+	if err == nil {
+		_, err = w.finishDir(id, &m)
+	}
+	if err == nil {
+		w.countFile(true)
+	}
+	return err
+}
+
 // groupOf returns nil for a file with one name.
 func (w *walker) groupOf(st *unix.Stat_t) *linkGroup {
 	if st.Nlink < 2 {
@@ -224,8 +263,6 @@ func (w *walker) importName(dir *sourceDir, name string, st *unix.Stat_t, group 
 		_, err := w.importFile(dir, name, st, &old, buffer)
 		return err
 	}
-	group.mu.Lock()
-	defer group.mu.Unlock()
 	if group.id != 0 {
 		if err := w.link(group.id, place{dir.id, name}, &old); !cannotLink(err) {
 			return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -54,7 +55,11 @@ func TestImportFollowsChanges(t *testing.T) {
 			} {
 				t.Log(change)
 				shell(t, source, change, nil)
-				f.ok(run(f, source))
+				if change == "cp -a c c2; mv c2 c" || change == "ln -f c a" {
+					f.ok(run(f, source)) // which of the parted names keeps the inode is left to the workers
+				} else {
+					f.rehearseAndRun(func() (ImportResult, error) { return run(f, source) })
+				}
 				f.list("d").mustEqual(t, listHost(t, source))
 				f.wantIdle(func() (ImportResult, error) { return run(f, source) })
 			}
@@ -276,4 +281,48 @@ func TestChecksumFindsEveryDifference(t *testing.T) {
 			}
 		})
 	}
+}
+
+// rehearseAndRun checks that a dry run changes nothing, and foretells the import after it.
+func (f *fixture) rehearseAndRun(run func() (ImportResult, error)) (changes []string) {
+	f.Helper()
+	f.opts.Changed = func(mark byte, path string) { changes = append(changes, fmt.Sprintf("%c %s", mark, path)) }
+	before := f.inodes("/")
+	f.opts.DryRun = true
+	f.ok(run())
+	if !maps.Equal(before, f.inodes("/")) {
+		f.Error("a dry run changed inodes")
+	}
+	foretold := changes
+	f.opts.DryRun, changes = false, nil
+	f.ok(run())
+	f.opts.Changed = nil
+	slices.Sort(foretold)
+	if slices.Sort(changes); !slices.Equal(changes, foretold) {
+		f.Errorf("the dry run said %q, and the import %q", foretold, changes)
+	}
+	return changes
+}
+
+func TestChangesAreListed(t *testing.T) {
+	f := newFixture(t)
+	f.ok(f.tryTar(tarOf(t, "same=1", "grows=1", "gone/file=1", "dir/file=1"), "d"))
+	f.opts.Delete = true
+	changes := f.rehearseAndRun(func() (ImportResult, error) {
+		return f.tryTar(tarOf(t, "same=1", "grows=22", "dir=now a file", "new/", "new/a=1", "new/b=>new/a"), "d")
+	})
+	const want = "+ /d/new, + /d/new/a, + /d/new/b, - /d/dir/file, - /d/gone, - /d/gone/file, M /d/dir, M /d/grows"
+	if got := strings.Join(changes, ", "); got != want {
+		t.Errorf("the changes are %s", got)
+	}
+}
+
+func TestExcludedFilesOutlastAChangeOfType(t *testing.T) {
+	f := newFixture(t)
+	f.ok(f.tryTar(tarOf(t, "dir/precious=1"), ""))
+	f.opts.Omit = func(name string, _ bool) bool { return filepath.Base(name) == "precious" }
+	_, err := f.tryTar(tarOf(t, "dir=now a file", "precious=1", "link=>precious"), "")
+	must(t, err)
+	f.wantProblems("dir", "link")
+	f.wantNames("/", ". dir dir/precious")
 }

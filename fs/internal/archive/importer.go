@@ -33,6 +33,13 @@ type ImportOptions struct {
 	IgnoreZeros bool
 	// Codec is for the files and directories that the import makes. With 0 they inherit theirs.
 	Codec codec.Codec
+	// OneFileSystem neither enters nor empties directories on which something is mounted.
+	OneFileSystem bool
+	// DryRun changes nothing, and counts and reports as if it had.
+	DryRun bool
+	// Omit says which paths to leave out, with all beneath them. It is called
+	// concurrently. The volume keeps what it has there.
+	Omit func(path string, isDir bool) bool
 	// SourceName is the path of a notice about the source as a whole.
 	SourceName string
 	// Exclude names directories of the host never to enter.
@@ -42,6 +49,8 @@ type ImportOptions struct {
 	// Skipped gets what was passed over without being a failure.
 	Skipped  func(path, reason string)
 	Progress func(ImportResult)
+	// Changed gets +, M or -, and a path from the volume's root.
+	Changed func(mark byte, path string)
 }
 
 // ImportResult counts files of every type beneath the destination, and the
@@ -52,8 +61,9 @@ type ImportResult struct{ Imported, Unchanged, Deleted, Failed, Bytes int64 }
 type importer struct {
 	ctx   context.Context
 	abort context.CancelCauseFunc
-	v     *volume.Volume
+	v     target
 	opts  ImportOptions
+	atlas atlas
 
 	jobs    chan func(buffer []byte)
 	hungry  chan struct{} // the jobs are running low
@@ -67,12 +77,18 @@ type importer struct {
 }
 
 // runImport runs body with workers, and then makes whatever it did durable.
-func runImport(ctx context.Context, v *volume.Volume, opts ImportOptions, body func(*importer) error) (ImportResult, error) {
+func runImport(ctx context.Context, v target, opts ImportOptions, body func(*importer) error) (ImportResult, error) {
+	if opts.DryRun {
+		v = &rehearsal{readable: v, names: map[place]volume.ID{}}
+	}
 	if err := cmp.Or(v.Writable(volume.Root), ctx.Err()); err != nil {
 		return ImportResult{}, err
 	}
 	im := &importer{
 		v: v, opts: opts, jobs: make(chan func([]byte), 128), hungry: make(chan struct{}, 1), claims: map[volume.ID]struct{}{},
+	}
+	if opts.Omit != nil || opts.Changed != nil {
+		im.atlas.places = map[volume.ID]place{}
 	}
 	im.ctx, im.abort = context.WithCancelCause(ctx)
 	defer im.abort(nil)
@@ -127,6 +143,17 @@ func (im *importer) countFile(changed bool) {
 		im.count(&im.result.Imported, 1)
 	} else {
 		im.count(&im.result.Unchanged, 1)
+	}
+}
+
+// The marks of a change.
+const added, modified, removed = '+', 'M', '-'
+
+func (im *importer) report(mark byte, p place) {
+	if im.opts.Changed != nil {
+		im.reportMu.Lock()
+		defer im.reportMu.Unlock()
+		im.opts.Changed(mark, "/"+im.atlas.path(volume.Root, p))
 	}
 }
 

@@ -21,7 +21,9 @@ func ImportFile(ctx context.Context, v *volume.Volume, source *os.File, name, de
 		}
 		p := place{dir, name}
 		old, err := im.lookup(p)
-		if old.IsDir() {
+		if im.omits(p, false) {
+			return nil
+		} else if old.IsDir() {
 			err = blameSource(errors.New("the destination has a directory of this name; remove that, or choose another destination"))
 		} else if err == nil {
 			_, err = im.importOpen(p, name, int(source.Fd()), &old, make([]byte, chunkSize))

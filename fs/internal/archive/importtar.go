@@ -8,6 +8,7 @@ import (
 	"math"
 	"strings"
 	"sync"
+	"syscall"
 
 	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
@@ -25,7 +26,7 @@ func ImportTar(ctx context.Context, v *volume.Volume, r io.Reader, dest string, 
 		u := &unpacker{
 			importer: im, tar: in.tar, buffer: make([]byte, chunkSize),
 			seen: placeSet{}, listed: placeSet{}, withListing: map[volume.ID]bool{}, spared: map[place]bool{},
-			dirs: map[volume.ID]*unpackedDir{}, postponed: map[place]postponedFile{}, busy: map[place]bool{},
+			made: map[volume.ID]bool{}, dirs: map[volume.ID]*unpackedDir{}, postponed: map[place]postponedFile{}, busy: map[place]bool{},
 		}
 		// What is no tar stream at all does not get to make the destination.
 		first, err := in.first(opts)
@@ -76,7 +77,9 @@ type unpacker struct {
 	withListing map[volume.ID]bool
 	spared      map[place]bool // the places of members that failed
 	unsure      bool           // some member belongs in a place that is not known
+	hasFiles    bool           // some member is other than the top directory
 
+	made      map[volume.ID]bool // the directories that are new
 	dirs      map[volume.ID]*unpackedDir
 	postponed map[place]postponedFile
 
@@ -138,6 +141,9 @@ func (u *unpacker) unpack(t *tarfile.Member) error {
 		}
 		return u.noteDir(u.top, m, t.Listing)
 	}
+	if u.hasFiles = true; u.omitsMember(names, t.Mode&syscall.S_IFMT == syscall.S_IFDIR) {
+		return nil
+	}
 	dir, err := u.makeParents(names[:len(names)-1])
 	if err != nil {
 		return err
@@ -183,7 +189,7 @@ func (u *unpacker) unpackAt(p place, t *tarfile.Member) error {
 	}
 	switch {
 	case have != nil && !u.mustCompare(&m.metadata):
-		return u.reuse(&old, have, &m.metadata)
+		return u.reuse(p, &old, have, &m.metadata)
 	case m.footprint() <= maxHandedOver && !old.IsDir():
 		return u.handOver(p, m, &old, have)
 	}
@@ -302,6 +308,7 @@ func (u *unpacker) unpackDir(p place, m *member, listing *tarfile.Listing, old *
 		if id, err = u.makeDir(p, old, m.newFile()); err != nil {
 			return err
 		}
+		u.made[id] = true
 	}
 	return u.noteDir(id, m, listing)
 }
@@ -375,7 +382,7 @@ func (u *unpacker) finish(whole bool) {
 		}
 		changed, err := u.finishUnpacked(id, dir)
 		if err == nil && id != u.top {
-			u.countFile(changed)
+			u.countDir(id, u.made[id], changed)
 		} else if !isGone(err) {
 			u.settle(dir.path, err)
 		}

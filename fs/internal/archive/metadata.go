@@ -125,7 +125,7 @@ func (m *metadata) normalizeACL(name string, value []byte) error {
 }
 
 // describe returns the metadata of a file in the volume.
-func describe(v *volume.Volume, attr *volume.Attr) (metadata, error) {
+func describe(v readable, attr *volume.Attr) (metadata, error) {
 	m := metadata{
 		mode: attr.Mode, uid: attr.UID, gid: attr.GID, device: attr.Device, links: attr.Links,
 		target: attr.Target, atime: attr.Atime, mtime: attr.Mtime,
@@ -159,7 +159,7 @@ func (m *metadata) sameAttributes(other *metadata) bool {
 
 // applyTo sets the attributes of a file that has the extended attributes old,
 // and the size unless that is nil.
-func (m *metadata) applyTo(v *volume.Volume, id volume.ID, old xattrs, size *int64) error {
+func (m *metadata) applyTo(v target, id volume.ID, old xattrs, size *int64) error {
 	for name := range old {
 		if m.xattrs[name] == nil {
 			if err := v.SetXattr(id, volume.XattrChange{Name: name}); err != nil {

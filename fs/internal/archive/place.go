@@ -2,7 +2,6 @@ package archive
 
 import (
 	"errors"
-	"path"
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
@@ -22,6 +21,8 @@ func (im *importer) lookup(p place) (volume.Attr, error) {
 	attr, err := im.v.Lookup(p.dir, p.name)
 	if isGone(err) {
 		return volume.Attr{}, nil
+	} else if attr.IsDir() {
+		im.atlas.note(attr.ID, p)
 	}
 	return attr, err
 }
@@ -53,13 +54,14 @@ func (im *importer) reusable(old *volume.Attr, m *metadata) (*metadata, error) {
 }
 
 // reuse brings the attributes of old up to date, and counts it.
-func (im *importer) reuse(old *volume.Attr, have, m *metadata) error {
+func (im *importer) reuse(p place, old *volume.Attr, have, m *metadata) error {
 	changed := !m.sameAttributes(have)
 	if changed {
 		defer im.v.AttrChanged(old.ID)
 		if err := m.applyTo(im.v, old.ID, have.xattrs, nil); err != nil {
 			return err
 		}
+		im.report(modified, p)
 	}
 	im.countFile(changed)
 	return nil
@@ -72,7 +74,9 @@ func (im *importer) link(id volume.ID, p place, old *volume.Attr) error {
 		return nil
 	}
 	if old.IsDir() {
-		if err := im.empty(old.ID); err != nil {
+		if im.omits(p, true) {
+			return errOmitted
+		} else if err := im.empty(old.ID); err != nil {
 			return err
 		}
 		defer im.v.NameChanged(p.dir, p.name)
@@ -94,7 +98,15 @@ func (im *importer) replaced(p place, old *volume.Attr) {
 	if old.ID != 0 {
 		im.v.AttrChanged(old.ID)
 	}
+	im.report(markFor(old), p)
 	im.countFile(true)
+}
+
+func markFor(old *volume.Attr) byte {
+	if old.ID == 0 {
+		return added
+	}
+	return modified
 }
 
 // makeDir puts a new directory at p in place of old, which is none.
@@ -110,6 +122,8 @@ func (im *importer) makeDir(p place, old *volume.Attr, dir volume.NewFile) (volu
 	if err != nil {
 		return 0, err
 	}
+	im.atlas.note(attr.ID, p)
+	im.report(markFor(old), p)
 	return attr.ID, im.setCodec(attr.ID)
 }
 
@@ -127,37 +141,12 @@ func (im *importer) finishDir(id volume.ID, m *metadata) (changed bool, err erro
 	return true, m.applyTo(im.v, id, have.xattrs, nil)
 }
 
-// deleteUnless removes the entries of a directory that wanted turns down.
-func (im *importer) deleteUnless(dir volume.ID, dirPath string, wanted func(volume.Entry) bool) {
-	im.settle(dirPath, im.v.EachEntry(dir, func(e volume.Entry) error {
-		if !wanted(e) {
-			im.settle(path.Join(dirPath, e.Name), im.remove(dir, e))
-		}
-		return im.ctx.Err()
-	}))
-}
-
-func (im *importer) empty(dir volume.ID) error {
-	return im.v.EachEntry(dir, func(e volume.Entry) error { return im.remove(dir, e) })
-}
-
-func (im *importer) remove(dir volume.ID, e volume.Entry) error {
-	err := im.ctx.Err()
-	if err != nil {
-		return err
-	} else if e.Type != syscall.S_IFDIR {
-		err = im.v.Unlink(dir, e.Name)
-	} else if err = im.empty(e.ID); err == nil {
-		err = im.v.Rmdir(dir, e.Name)
+// countDir counts a directory beneath the destination. A fresh one was reported when it was made.
+func (im *importer) countDir(id volume.ID, fresh, changed bool) {
+	if changed && !fresh {
+		im.report(modified, im.atlas.placeOf(id))
 	}
-	if err == nil {
-		im.v.NameChanged(dir, e.Name)
-		im.v.AttrChanged(e.ID)
-		im.count(&im.result.Deleted, 1)
-	} else if isGone(err) {
-		return nil
-	}
-	return err
+	im.countFile(changed || fresh)
 }
 
 // cannotLink reports whether a link failed for a reason that a copy would not have.

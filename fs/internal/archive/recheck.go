@@ -16,7 +16,7 @@ var errSame = errors.New("the volume has the same content")
 // recheck compares a source with the volume's copy, and writes only once they
 // differ. A stream cannot be read twice, so what agreed until then comes from that copy.
 type recheck struct {
-	v      *volume.Volume
+	v      readable
 	old    volume.ID
 	write  sink
 	buffer []byte

@@ -41,6 +41,9 @@ func (im *importer) mustCompare(m *metadata) bool { return im.opts.Checksum && m
 // storeOrReuse is update, given what reusable has said.
 func (im *importer) storeOrReuse(p place, m *metadata, old *volume.Attr, have *metadata, fill filler) (volume.ID, error) {
 	switch {
+	case have == nil && im.opts.DryRun: // the data need not be read
+		im.count(&im.result.Bytes, m.size)
+		return im.store(p, m, old, func(sink) error { return nil })
 	case have == nil:
 		return im.store(p, m, old, fill)
 	case im.mustCompare(m):
@@ -48,7 +51,7 @@ func (im *importer) storeOrReuse(p place, m *metadata, old *volume.Attr, have *m
 			return id, err
 		}
 	}
-	return old.ID, im.reuse(old, have, m)
+	return old.ID, im.reuse(p, old, have, m)
 }
 
 // store puts a new file at p in place of old, whatever that is, and counts it.

@@ -43,7 +43,7 @@ func (u *unpacker) deleteAbsent() {
 		u.skip(u.opts.SourceName, "nothing was deleted, since some of its files have no known place")
 		return
 	}
-	if len(u.seen) == 0 && !u.opts.AllowEmpty {
+	if !u.hasFiles && !u.opts.AllowEmpty {
 		u.warnEmpty()
 	}
 	u.deleteUnseen(u.top, ".")

@@ -35,6 +35,20 @@ func splitMemberName(name string) (names []string, err error) {
 	return names, nil
 }
 
+// omitsMember reports whether a member, or a directory above it, is left out.
+func (u *unpacker) omitsMember(names []string, isDir bool) bool {
+	if u.opts.Omit == nil {
+		return false
+	}
+	whole, end := strings.Join(names, "/"), -1
+	for _, name := range names {
+		if end += 1 + len(name); u.opts.Omit(whole[:end], isDir || end < len(whole)) {
+			return true
+		}
+	}
+	return false
+}
+
 type trailStep struct {
 	name string
 	id   volume.ID
@@ -88,7 +102,9 @@ func (u *unpacker) makeParent(p place) (volume.ID, error) {
 	case repeated && old.ID != 0:
 		return 0, errBeneathFile(p.name)
 	}
-	return u.makeDir(p, &old, plainDir())
+	id, err := u.makeDir(p, &old, plainDir())
+	u.made[id] = true
+	return id, err
 }
 
 // findLinkTarget returns the file in the destination that a hard link names.
@@ -99,6 +115,8 @@ func (u *unpacker) findLinkTarget(target string) (volume.ID, error) {
 	names, err := splitMemberName(target)
 	if err != nil {
 		return refuse(err)
+	} else if u.omitsMember(names, false) {
+		return refuse(errors.New("that is excluded, and with it the data"))
 	}
 	id, isDir := u.top, true
 	for _, name := range names {
