@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-const extract = "tar -xp --xattrs --xattrs-include='*' --acls --numeric-owner --warning=no-timestamp"
+const extract = "tar -xp --xattrs --xattrs-include='*' --acls --numeric-owner --warning=no-timestamp --warning=no-unknown-keyword"
 
 func TestImportAndExportAreFaithfulMountedOrNot(t *testing.T) {
 	t.Parallel()
@@ -21,6 +21,9 @@ func TestImportAndExportAreFaithfulMountedOrNot(t *testing.T) {
 		v.sh("rm -rf out; mkdir out; rdcfs export " + volume + " " + dest + " | " + extract + " -C out")
 		want.expectAt(t, v.dir+"/out/dir", withMtimes)
 		want.expectAt(t, v.dir+"/out/tar", withMtimes)
+		// The second time, it replaces what the first made.
+		v.sh("rdcfs export --to unpacked " + volume + " " + dest)
+		want.expectAt(t, v.dir+"/unpacked/dir", withMtimes)
 	}
 	roundTrip("store", "/offline")
 	v.mount()
@@ -119,4 +122,25 @@ func TestImportStaysOnOneFileSystem(t *testing.T) {
 	const script = `unshare -m sh -ec 'for d in known new; do mount -t tmpfs none src/$d; echo > src/$d/other; done; rdcfs import -x --delete %s store src d'`
 	v.try(fmt.Sprintf(script, "--dry-run")+"; test ! -e mnt/d/new").expect(t, 0, "+ /d/new\n1 imported")
 	v.try(fmt.Sprintf(script, "--verbose")+"; cd mnt/d; find . | sort | xargs").expect(t, 0, "+ /d/new\n", ". ./known ./known/earlier ./new\n")
+}
+
+func TestLookingInsideAMountedVolume(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.sh("mkdir mnt/d; echo then > mnt/d/a; rdcfs snapshot create mnt s")
+	v.try("exec 3> mnt/d/a; echo still open >&3; rdcfs ls -R mnt; rdcfs cat store d/a; rdcfs cat --snapshot s mnt d/a").
+		expect(t, 0, "d\nd/a\nstill open\nthen\n")
+	v.rdcfs("export", "--to", "mnt/d/copy", "mnt").expect(t, 1, "lies in the tree that is exported")
+	v.try("rdcfs export --snapshot s --to mnt mnt; cat mnt/d/a").expect(t, 0, "then\n")
+}
+
+func TestExportToADirectoryAsEitherUser(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	v := newVolume(t)
+	must(t, os.Chown(v.dir, nobody, nobody))
+	v.sh("mkdir -p src/d private; seq 999999 > src/d/a; ln src/d/a src/b; chmod 4555 src/d/a src/d; chmod 700 private")
+	v.asNobody("rdcfs import store src /; for run in 1 2; do rdcfs export --to out store; done; diff -r src out; stat -c %a,%h out/b").
+		expect(t, 0, "\n555,2\n")
+	v.try("rdcfs export --to private/out store; diff -r src private/out; stat -c %a,%U private/out/b").expect(t, 0, "4555,root")
 }

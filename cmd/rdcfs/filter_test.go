@@ -29,7 +29,7 @@ func (r filterRun) expect(t *testing.T, line string, status int, message string)
 	t.Helper()
 	var stderr strings.Builder
 	root := &cobra.Command{Use: "rdcfs", SilenceUsage: true, SilenceErrors: true}
-	root.AddCommand(newCompressCommand(), newDecompressCommand())
+	root.AddCommand(newCompressCommand(), newDecompressCommand(), newExportCommand())
 	root.SetArgs(strings.Fields(line))
 	root.SetIn(r.stdin)
 	root.SetOut(r.stdout)
@@ -247,4 +247,10 @@ func TestCompressAsksBeforeReplacing(t *testing.T) {
 	filterRun{stdin: terminal}.expect(t, "compress plain new", exitDone, "")
 	filterRun{stdin: terminal}.expect(t, "decompress --force second new", exitDone, "")
 	expectFilterFile(t, "new", text)
+}
+
+func TestExportAsksBeforeUnpackingOverFiles(t *testing.T) {
+	filterDir(t, 1)
+	terminal, _ := newTerminal(t, "n\n")
+	filterRun{stdin: terminal}.expect(t, "export --to . store", exitFailed, "nothing was unpacked")
 }

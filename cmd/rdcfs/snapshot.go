@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -10,6 +11,19 @@ import (
 
 	"github.com/rdcfs/rdcfs/fs/admin"
 )
+
+// snapshotFlag is the value of --snapshot. An empty one would silently mean the live tree.
+type snapshotFlag string
+
+func (f *snapshotFlag) String() string { return string(*f) }
+func (f *snapshotFlag) Type() string   { return "NAME" }
+
+func (f *snapshotFlag) Set(name string) error {
+	if *f = snapshotFlag(name); name == "" {
+		return errors.New("--snapshot needs a name")
+	}
+	return nil
+}
 
 func newSnapshotCommand() *cobra.Command {
 	return group(&cobra.Command{

@@ -1,16 +1,21 @@
 package admin
 
 import (
-	"cmp"
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"path"
-	"time"
+	"path/filepath"
+	"sync"
+	"syscall"
 
 	"github.com/rdcfs/rdcfs/fs/internal/archive"
-	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+	"github.com/rdcfs/rdcfs/fs/internal/extract"
+	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 )
 
 // ExportOptions say what to export.
@@ -39,23 +44,13 @@ var (
 )
 
 func exportJob(j *job, in exportInput) (incomplete bool, err error) {
-	name := in.Path
-	if in.Snapshot != "" {
-		if _, err := j.volume.SnapshotRoot(in.Snapshot); err != nil {
-			return false, err
-		}
-		name = path.Join(catalog.SnapshotsDir, in.Snapshot, path.Join("/", name))
-	}
-	if in.Snapshot == "" {
-		if err := j.awaitKernel(); err != nil {
-			return false, err
-		}
-	}
-	top, err := j.volume.Resolve(name, true)
+	// The reader may hold the process's rights until the stream ends, and closing the store waits for those.
+	defer j.closeFile()
+	top, err := j.resolve(in.Snapshot, in.Path, true)
 	if err != nil {
-		return false, fmt.Errorf("%s in the volume: %w", in.Path, err)
+		return false, err
 	}
-	err = archive.Export(j.ctx, j.volume, top, path.Base(name), j.file, archive.ExportOptions{
+	err = archive.Export(j.ctx, j.volume, top, path.Base(in.Path), j.file, archive.ExportOptions{
 		Dense: in.Dense,
 		Problem: func(path string, err error) {
 			incomplete = true
@@ -69,30 +64,87 @@ func exportJob(j *job, in exportInput) (incomplete bool, err error) {
 
 // Export writes a directory's contents, or a single file, as a pax tar stream.
 func Export(ctx context.Context, volume string, out io.Writer, opts ExportOptions) error {
-	r, w, err := newPipe()
-	if err != nil {
-		return err
-	}
-	copyErr := make(chan error, 1)
-	go func() {
-		_, err := io.Copy(out, r)
-		copyErr <- errors.Join(err, r.Close())
-	}()
-	defer context.AfterFunc(ctx, func() { _ = w.SetDeadline(time.Now()) })()
-	in := exportInput{Snapshot: opts.Snapshot, Path: opts.Path, Dense: opts.Dense}
+	return export(ctx, volume, opts, copyTo(out))
+}
+
+func export(ctx context.Context, volume string, opts ExportOptions, consume func(io.Reader) error) error {
 	operation := exportOperation
 	if opts.Dense {
 		operation = denseExportOperation
 	}
-	incomplete, err := operation.call(ctx, volume, request{watcher: opts.Watcher, file: w}, in)
-	err = errors.Join(err, w.Close())
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case outErr := <-copyErr:
-		if err = cmp.Or(outErr, err); err == nil && incomplete {
-			return ErrIncomplete
-		}
+	incomplete, err := operation.callInto(ctx, volume, opts.Watcher, exportInput{opts.Snapshot, opts.Path, opts.Dense}, consume)
+	if err == nil && incomplete {
+		return ErrIncomplete
+	}
+	return err
+}
+
+// ExportTo unpacks what Export would write into a directory, which it makes if
+// need be. It replaces files of the same names, each once the new one is whole,
+// and removes nothing else. Only root keeps owners.
+func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error {
+	if err := checkExportDir(volume, dir, opts.Snapshot); err != nil {
 		return err
 	}
+	// The export and the unpacking report from two goroutines.
+	relay := &job{watcher: opts.Watcher}
+	opts.Watcher = Watcher{Notice: relay.notice, Progress: relay.progress}
+	defer relay.watch()()
+	failed := 0
+	var unpacking sync.Mutex
+	err := export(ctx, volume, opts, func(r io.Reader) (err error) {
+		unpacking.Lock()
+		defer unpacking.Unlock()
+		stream := bufio.NewReader(r)
+		// An export that fails at once makes no directory.
+		if _, err := stream.Peek(1); err != nil {
+			return io.ErrUnexpectedEOF
+		}
+		rights.AsRoot(func() {
+			err = unpackInto(dir, stream, func(name string, err error) {
+				failed++
+				relay.problem(filepath.Join(dir, name), err)
+			})
+		})
+		return err
+	})
+	// After an interruption, it has yet to remove the file that it was writing.
+	unpacking.Lock()
+	defer unpacking.Unlock()
+	if err == nil && failed > 0 {
+		return fmt.Errorf("not all could be unpacked into %s: %d failed", dir, failed)
+	}
+	return err
+}
+
+func checkExportDir(volume, dir, snapshot string) error {
+	store, err := findStore(volume)
+	if err != nil {
+		return err
+	}
+	canonical, err := mounts.Canonical(dir)
+	if err != nil {
+		return err
+	}
+	if mounts.Within(canonical, store) {
+		return fmt.Errorf("%s lies in the volume's own store: choose another directory", dir)
+	}
+	_, inVolume := mounts.Find(func(m mounts.Mount) bool {
+		return m.IsRdcfs() && m.Source == store && mounts.Within(canonical, m.Point)
+	})
+	if inVolume && snapshot == "" {
+		return fmt.Errorf("%s lies in the tree that is exported: export a snapshot, or copy with 'cp -a'", dir)
+	}
+	return nil
+}
+
+func unpackInto(dir string, stream io.Reader, problem func(string, error)) error {
+	if err := os.MkdirAll(dir, 0o777); err != nil {
+		return err
+	}
+	top, err := os.OpenFile(dir, os.O_RDONLY|syscall.O_DIRECTORY, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(extract.Into(top, stream, problem), top.Close())
 }

@@ -3,9 +3,14 @@ package admin
 import (
 	"cmp"
 	"context"
+	"errors"
+	"io"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 )
 
 // newPipe carries a stream to wherever the store is open.
@@ -19,6 +24,37 @@ func newPipe() (r, w *os.File, err error) {
 		err = raw.Control(func(fd uintptr) { _, _ = unix.FcntlInt(fd, unix.F_SETPIPE_SZ, 1<<20) })
 	}
 	return r, w, err
+}
+
+// callInto runs an operation that writes to its file, while consume reads that.
+// If ctx ends, consume may still be running.
+func (op operation[In, Out]) callInto(ctx context.Context, volume string, watcher Watcher, in In, consume func(io.Reader) error) (out Out, err error) {
+	r, w, err := newPipe()
+	if err != nil {
+		return out, err
+	}
+	consumed := make(chan error, 1)
+	go func() { consumed <- errors.Join(consume(r), r.Close()) }()
+	defer context.AfterFunc(ctx, func() { _ = w.SetDeadline(time.Now()) })()
+	out, err = op.call(ctx, volume, request{watcher: watcher, file: w}, in)
+	_ = w.Close() // a pipe has nothing to flush, and the operation may have closed it
+	select {
+	case <-ctx.Done():
+		return out, ctx.Err()
+	case consumeErr := <-consumed:
+		// When one end fails, the other finds the pipe cut off or broken.
+		if errors.Is(consumeErr, io.ErrUnexpectedEOF) || errors.Is(consumeErr, tarfile.ErrNoEndMarker) {
+			return out, cmp.Or(err, consumeErr)
+		}
+		return out, cmp.Or(consumeErr, err)
+	}
+}
+
+func copyTo(out io.Writer) func(io.Reader) error {
+	return func(r io.Reader) error {
+		_, err := io.Copy(out, r)
+		return err
+	}
 }
 
 // unlessCancelled stops waiting when ctx ends, since nothing wakes a call that is blocked on a pipe.
