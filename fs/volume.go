@@ -41,6 +41,9 @@ type Options struct {
 	Codec codec.Codec
 	// Logger gets what goes wrong in the background. Nil discards it.
 	Logger *slog.Logger
+	// Password opens an encrypted store, and makes a new one encrypted. A plain
+	// store refuses it. Its accents may be composed either way.
+	Password string
 }
 
 // Volume is an open volume. It is safe for concurrent use.
@@ -69,13 +72,13 @@ var _ interface {
 // [io/fs.ErrPermission]. To write, make the owner the effective user first.
 //
 // Package [github.com/rdcfs/rdcfs/blockstore] has the errors for a store that
-// is in use, damaged or too new.
+// is in use, damaged or too new, and for a password that is missing or wrong.
 func Open(storeDir string, opts Options) (*Volume, error) {
 	var core *volume.Volume
 	purpose := rights.Purpose{Write: !opts.ReadOnly, Create: opts.Create, KeepUser: true}
 	visit, err := rights.Open(storeDir, purpose, func(path string) (err error) {
 		core, err = volume.Open(path, volume.Options{
-			Create: opts.Create, ReadOnly: opts.ReadOnly, Codec: opts.Codec, Logger: opts.Logger,
+			Create: opts.Create, ReadOnly: opts.ReadOnly, Codec: opts.Codec, Logger: opts.Logger, Password: opts.Password,
 		})
 		return err
 	})

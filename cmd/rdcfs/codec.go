@@ -47,7 +47,7 @@ func newCodecGetCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) (failures error) {
 			found := []pathCodec{}
 			for _, path := range args {
-				if c, err := admin.GetCodec(path); err != nil {
+				if c, err := admin.GetCodecContext(cmd.Context(), path); err != nil {
 					failures = errors.Join(failures, err)
 				} else {
 					found = append(found, pathCodec{path, c})

@@ -43,10 +43,10 @@ When it is interrupted, it cleans up and then dies of the signal.`,
   rdcfs umount mnt`,
 		Version: programVersion(),
 	},
-		newMountCommand(), newUmountCommand(), newSyncCommand(),
+		newInitCommand(), newMountCommand(), newUmountCommand(), newSyncCommand(),
 		newStatCommand(), newCodecCommand(), newAnalyzeCommand(),
 		newSnapshotCommand(), newImportCommand(), newExportCommand(), newLsCommand(), newCatCommand(),
-		newFsckCommand(), newGCCommand(),
+		newConfigCommand(), newKeyCommand(), newFsckCommand(), newGCCommand(),
 		newCompressCommand(), newDecompressCommand(),
 		newVersionCommand(), newManCommand(),
 	))
@@ -63,7 +63,7 @@ When it is interrupted, it cleans up and then dies of the signal.`,
 			}
 		}
 	}
-	return root
+	return withVolumeContext(root)
 }
 
 // asRoot leaves errors to report.

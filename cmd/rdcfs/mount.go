@@ -2,7 +2,9 @@ package main
 
 import (
 	"errors"
+	"os"
 	"os/signal"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -56,17 +58,40 @@ func completeDirs(*cobra.Command, []string, string) ([]string, cobra.ShellCompDi
 	return nil, cobra.ShellCompDirectiveFilterDirs
 }
 
+// passwordSource prefers a mount option to the flags and the environment.
+func (c *mountConfig) passwordSource(cmd *cobra.Command) (source passwordSource, err error) {
+	if source = c.password; source.file != "" && source.command != "" {
+		return source, usagef("give password_file or password_command, not both")
+	} else if !source.given() {
+		source, err = passwordSourceOf(cmd)
+	}
+	source.atBoot = !cmd.HasParent() // mount(8) has run the helper
+	return source, err
+}
+
 func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error {
+	source, err := c.passwordSource(cmd)
+	if err != nil {
+		return err
+	}
 	detached := isDaemon()
 	if !c.foreground && !detached {
-		return startDaemon(cmd)
+		return startDaemon(cmd, store, source)
 	}
-	destination := daemonlog.Destination{File: c.log}
-	if !detached {
+	var encrypted atomic.Bool
+	destination := daemonlog.Destination{File: c.log, Store: store, ReadOnly: c.Flags&syscall.MS_RDONLY != 0, Encrypted: encrypted.Load}
+	given, getPassword := source.given(), func(store string) (string, error) { return source.get(cmd.Context(), store) }
+	var parent parentLink
+	if detached {
+		parent = linkToParent()
+		given, getPassword = os.Getenv(daemonVariable) == passwordGiven, parent.askPassword
+	} else {
 		destination.Stream = cmd.ErrOrStderr()
-	} else if c.Flags&syscall.MS_RDONLY == 0 {
-		destination.Store = store
 	}
+	ctx := offerPassword(admin.WithUpgradeNotice(cmd.Context(), noticeTo(cmd)), given, func(store string) (string, error) {
+		encrypted.Store(true)
+		return getPassword(store)
+	})
 	log, err := daemonlog.Open(destination)
 	if err != nil {
 		return err
@@ -76,15 +101,15 @@ func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error 
 	// Losing its terminal, or its log's reader, must not kill a daemon with writes in hand.
 	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
 	c.Logger = log.Logger
-	c.Notice = func(n admin.Notice) { cmd.PrintErrf("rdcfs: %s: %s\n", quote(n.Path), n.Message) }
+	c.Notice = noticeTo(cmd)
 	c.Ready = func() {
 		syscall.Umask(0o077) // badger takes its files' modes from this
 		if !detached {
 			return
 		}
-		if err := detach(log.CrashFile); err != nil {
+		if err := errors.Join(parent.Close(), detach(log.CrashFile)); err != nil {
 			log.Warn("cannot detach from the terminal", "error", err)
 		}
 	}
-	return errors.Join(admin.Serve(cmd.Context(), store, mountpoint, c.MountOptions), log.Close())
+	return errors.Join(admin.Serve(ctx, store, mountpoint, c.MountOptions), log.Close())
 }

@@ -12,6 +12,8 @@ import (
 const mountOptionsHelp = `Mount options:
 
     codec=NAME, log=FILE, metrics=ADDRESS   as the flags of 'rdcfs mount'
+    password_file=FILE, password_command=COMMAND
+                                            where an encrypted store's password comes from
     allow_other                             let other users in, by the files' permissions
     ro, rw, sync, dirsync, noexec, nosuid, nodev, noatime
                                             as in mount(8), with their opposites
@@ -24,6 +26,7 @@ type mountConfig struct {
 	admin.MountOptions
 	log        string
 	foreground bool
+	password   passwordSource
 }
 
 type flagOption struct{ set, clear uintptr }
@@ -59,7 +62,7 @@ func (c *mountConfig) parse(lists []string, sloppy bool) error {
 				c.Flags = c.Flags&^flag.clear | flag.set
 			case name == "allow_other":
 				c.AllowOther = true
-			case name == "codec" || name == "log" || name == "metrics":
+			case name == "codec" || name == "log" || name == "metrics" || name == "password_file" || name == "password_command":
 				if err := c.set(name, value); err != nil {
 					return err
 				}
@@ -95,6 +98,10 @@ func (c *mountConfig) set(name, value string) (err error) {
 		err = usagef("%s needs a value", name)
 	case name == "log":
 		c.log = value
+	case name == "password_file":
+		c.password.file = value
+	case name == "password_command":
+		c.password.command = value
 	default:
 		c.Metrics = value
 	}

@@ -24,9 +24,12 @@ var rootCodecOperation = define("codec get", func(j *job, _ nothing) (codec.Code
 
 // GetCodec returns the codec that later writes to a file in a mounted volume
 // get, or new files in a directory there. A store stands for its volume's root.
-func GetCodec(path string) (codec.Codec, error) {
+func GetCodec(path string) (codec.Codec, error) { return GetCodecContext(context.Background(), path) }
+
+// GetCodecContext is GetCodec with a context, which can hold a password.
+func GetCodecContext(ctx context.Context, path string) (codec.Codec, error) {
 	if path != "" && holdsStore(path) {
-		return rootCodecOperation.call(context.Background(), path, request{}, false)
+		return rootCodecOperation.call(ctx, path, request{}, false)
 	}
 	var st unix.Stat_t
 	if err := unix.Stat(path, &st); err != nil {

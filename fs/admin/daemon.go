@@ -90,6 +90,7 @@ func (d *daemon) answer(conn *control.Conn) error {
 	case err != nil:
 	case name == statusCall:
 		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Closing: d.jobCtx.Err() != nil || !d.server.InUse()}
+		status.Encrypted = j.store.Encrypted()
 		return errors.Join(conn.Encode(doneEvent(nil)), conn.Encode(status))
 	case name == waitCall:
 		return d.reportClose(conn)

@@ -101,6 +101,7 @@ type daemonStatus struct {
 	Mountpoint string
 	Device     string
 	Closing    bool
+	Encrypted  bool
 }
 
 const (
@@ -160,7 +161,7 @@ func acquire(ctx context.Context, store string, open func() error) (*daemonStatu
 // advise adds what to do about a store that does not open.
 func advise(store string, err error) error {
 	switch {
-	case errors.Is(err, rights.ErrOwnersRights):
+	case errors.Is(err, rights.ErrOwnersRights), errors.As(err, new(passwordError)):
 	case errors.Is(err, blockstore.ErrInUse):
 		if m, ok := mounts.Of(store); ok && m.ReadOnly {
 			return fmt.Errorf("%w: %w", err, mountedReadOnly(m))

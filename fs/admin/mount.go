@@ -131,14 +131,15 @@ func hasFiles(path string, butFor ...string) bool {
 func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 	readOnly := opts.Flags&unix.MS_RDONLY != 0
 	var isNew bool
-	other, err := acquire(ctx, d.store, func() (err error) {
+	open := func(password string) (err error) {
 		d.visit, err = rights.Open(d.store, rights.Purpose{Write: !readOnly, Create: true}, func(path string) (err error) {
 			isNew = !hasFiles(path, "lost+found")
-			d.volume, err = volume.Open(path, volume.Options{Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log})
+			d.volume, err = volume.Open(path, volume.Options{Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log, Password: password})
 			return err
 		})
 		return err
-	})
+	}
+	other, err := acquire(ctx, d.store, func() error { return unlock(ctx, d.store, open) })
 	switch {
 	case other != nil:
 		return fmt.Errorf("the store %s is in use: it is mounted on %s; use that, or run 'rdcfs umount' on it first",
@@ -147,6 +148,8 @@ func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 		return fmt.Errorf("%w, and it holds other files: mount a new directory, and copy them in with 'rdcfs import'", err)
 	case err == nil && isNew:
 		opts.Notice(Notice{Path: d.store, Message: "made a new store"})
+	case err == nil:
+		noticeUpgrade(ctx, d.store, d.volume.Store())
 	}
 	return err
 }

@@ -130,6 +130,9 @@ func (op operation[In, Out]) callStore(ctx context.Context, store string, r requ
 		return out, err
 	}
 	if daemon != nil {
+		if err := refusePlain(ctx, store, daemon); err != nil {
+			return out, err
+		}
 		if m, ok := mounts.Of(store); ok && m.ReadOnly && r.write {
 			return out, mountedReadOnly(m)
 		}
@@ -142,11 +145,19 @@ func (op operation[In, Out]) callStore(ctx context.Context, store string, r requ
 	return out, errors.Join(err, j.close())
 }
 
-func (j *job) open(a access) (err error) {
+func (j *job) open(a access) error {
+	err := unlock(j.ctx, j.storePath, func(password string) error { return j.openWith(a, password) })
+	if err == nil {
+		noticeUpgrade(j.ctx, j.storePath, j.store)
+	}
+	return err
+}
+
+func (j *job) openWith(a access, password string) (err error) {
 	j.visit, err = rights.Open(j.storePath, rights.Purpose{Write: a.write, Create: a.create}, func(path string) (err error) {
 		if a.storeOnly {
-			j.store, err = blockstore.Open(path, blockstore.Options{ReadOnly: !a.write, Repair: true})
-		} else if j.volume, err = volume.Open(path, volume.Options{Create: a.create, ReadOnly: !a.write}); err == nil {
+			j.store, err = blockstore.Open(path, blockstore.Options{ReadOnly: !a.write, Repair: true, Password: password})
+		} else if j.volume, err = volume.Open(path, volume.Options{Create: a.create, ReadOnly: !a.write, Password: password}); err == nil {
 			j.store = j.volume.Store()
 		}
 		return err

@@ -26,6 +26,7 @@ import (
 	"time"
 
 	"golang.org/x/crypto/argon2"
+	"golang.org/x/text/unicode/norm"
 )
 
 const (
@@ -91,7 +92,8 @@ func (s Slot) Unwrap(store, password string) *Keys {
 func (s Slot) cipher(password string) *Cipher {
 	// Or the tries of several slots would add up, and stay in a daemon's memory.
 	defer debug.FreeOSMemory()
-	return newCipher(argon2.IDKey([]byte(password), s.salt[:], s.cost.Passes, s.cost.MemoryKiB, s.cost.Lanes, keySize))
+	// Keyboards and editors differ in how they compose accents.
+	return newCipher(argon2.IDKey(norm.NFC.Bytes([]byte(password)), s.salt[:], s.cost.Passes, s.cost.MemoryKiB, s.cost.Lanes, keySize))
 }
 
 func (s Slot) appendHeader(buf []byte) []byte {

@@ -22,6 +22,10 @@ type Destination struct {
 	Stream io.Writer
 	// Store gets the warnings and errors, in a file named log, on a system without syslog.
 	Store string
+	// ReadOnly says that no log may be made in Store.
+	ReadOnly bool
+	// Encrypted reports whether Store is, once that is known. A log inside it then shows no names.
+	Encrypted func() bool
 }
 
 // Log is an open log.
@@ -62,7 +66,11 @@ func Open(to Destination) (*Log, error) {
 		if err != nil {
 			return nil, fmt.Errorf("the log: %w", err)
 		}
-		return &Log{Logger: limited(slog.NewTextHandler(file, nil)), CrashFile: file, closer: file}, nil
+		options := &slog.HandlerOptions{}
+		if to.inStore() {
+			options.ReplaceAttr = to.discreet
+		}
+		return &Log{Logger: limited(slog.NewTextHandler(file, options)), CrashFile: file, closer: file}, nil
 	}
 	if to.Stream != nil {
 		return &Log{Logger: limited(slog.NewTextHandler(to.Stream, nil))}, nil
@@ -71,11 +79,11 @@ func Open(to Destination) (*Log, error) {
 		handler := slog.NewTextHandler(syslogWriter{system}, &slog.HandlerOptions{ReplaceAttr: dropTime})
 		return &Log{Logger: limited(handler), closer: system}, nil
 	}
-	if to.Store == "" {
+	if to.Store == "" || to.ReadOnly {
 		return &Log{Logger: slog.New(slog.DiscardHandler)}, nil
 	}
 	store, err := filepath.Abs(to.Store)
-	handler := slog.NewTextHandler(cappedFile(filepath.Join(store, "log")), &slog.HandlerOptions{Level: slog.LevelWarn})
+	handler := slog.NewTextHandler(cappedFile(filepath.Join(store, "log")), &slog.HandlerOptions{Level: slog.LevelWarn, ReplaceAttr: to.discreet})
 	return &Log{Logger: limited(handler)}, err
 }
 
