@@ -1,9 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strconv"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -29,6 +33,44 @@ func (k *keepCount) Set(text string) error {
 	return nil
 }
 
+// keepSpan is the value of --keep-within.
+type keepSpan time.Duration
+
+func (k *keepSpan) String() string { return "" }
+func (k *keepSpan) Type() string   { return "DURATION" }
+
+const day = 24 * time.Hour
+
+var (
+	spanPart  = regexp.MustCompile(`^(\d+(?:\.\d+)?) *([a-z]+) *`)
+	spanUnits = map[string]time.Duration{"s": time.Second, "min": time.Minute, "h": time.Hour, "d": day, "w": 7 * day, "y": 366 * day}
+)
+
+func (k *keepSpan) Set(text string) error {
+	var total float64
+	for rest, before := strings.ToLower(text), ""; rest != "" || before == ""; {
+		part := spanPart.FindStringSubmatch(rest)
+		if part == nil {
+			return errors.New("give a duration such as 90s, 12h or 30d")
+		}
+		unit := part[2]
+		if unit == "m" && before == "h" {
+			unit = "min"
+		}
+		n, err := strconv.ParseFloat(part[1], 64)
+		if unit == "m" {
+			// To restic it is months, and taking those for minutes would delete nearly all.
+			return errors.New("m could be minutes or months; write 30min, or 180d")
+		} else if err != nil || spanUnits[unit] == 0 {
+			return errors.New("the units are s, min, h, d, w and y")
+		}
+		total, rest, before = total+n*float64(spanUnits[unit]), rest[len(part[0]):], unit
+	}
+	const centuries = float64(200 * 366 * day) // a Duration holds little more
+	*k = keepSpan(min(total, centuries))
+	return nil
+}
+
 func newSnapshotPruneCommand() *cobra.Command {
 	var opts admin.PruneOptions
 	var asJSON jsonFlag
@@ -36,8 +78,9 @@ func newSnapshotPruneCommand() *cobra.Command {
 		Use:   "prune VOLUME",
 		Short: "Delete the snapshots that no rule keeps",
 		Long: `Delete the snapshots that no --keep rule keeps. The rules are those of restic:
-days, weeks and months count only if they have a snapshot, and a rule that has
-some of its count left keeps the oldest snapshot too. N may be "unlimited".
+hours, days, weeks, months and years count only if they have a snapshot, and a
+rule that has some of its count left keeps the oldest snapshot too. N may be
+"unlimited". A DURATION is written as 90s, 30min, 12h, 30d, 8w or 1y.
 
 The rules apply apart to the before-restore snapshots that 'restore' takes, so
 those never take the place of another.`,
@@ -46,7 +89,7 @@ those never take the place of another.`,
 		ValidArgsFunction: completeDirs,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if opts == (admin.PruneOptions{DryRun: opts.DryRun}) {
-				return usagef("prune needs a rule that keeps something: --keep-last, --keep-daily, --keep-weekly or --keep-monthly")
+				return usagef("prune needs a rule that keeps something: --keep-last, --keep-daily, --keep-within or another --keep flag")
 			}
 			pruned, err := admin.Prune(cmd.Context(), args[0], opts)
 			if err != nil {
@@ -58,9 +101,12 @@ those never take the place of another.`,
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.Var((*keepCount)(&opts.KeepLast), "keep-last", "keep the newest N snapshots")
+	flags.Var((*keepCount)(&opts.KeepHourly), "keep-hourly", "keep the newest snapshot of each of the last N hours")
 	flags.Var((*keepCount)(&opts.KeepDaily), "keep-daily", "keep the newest snapshot of each of the last N days")
 	flags.Var((*keepCount)(&opts.KeepWeekly), "keep-weekly", "keep the newest snapshot of each of the last N weeks")
 	flags.Var((*keepCount)(&opts.KeepMonthly), "keep-monthly", "keep the newest snapshot of each of the last N months")
+	flags.Var((*keepCount)(&opts.KeepYearly), "keep-yearly", "keep the newest snapshot of each of the last N years")
+	flags.Var((*keepSpan)(&opts.KeepWithin), "keep-within", "keep all snapshots taken this long before the newest, or less")
 	flags.BoolVarP(&opts.DryRun, "dry-run", "n", false, "show what would be deleted, and delete nothing")
 	asJSON.register(cmd)
 	return cmd

@@ -10,12 +10,16 @@ import (
 )
 
 // PruneOptions say which snapshots to keep: the newest KeepLast, and the newest
-// one in each of that many days, weeks and months that have any, in local time.
-// -1 is no limit.
+// one in each of that many hours, days, weeks, months and years that have any, in
+// local time. -1 is no limit.
 type PruneOptions struct {
 	KeepLast, KeepDaily, KeepWeekly, KeepMonthly int
 	// DryRun deletes nothing.
 	DryRun bool
+
+	KeepHourly, KeepYearly int
+	// KeepWithin keeps all that were taken this long before the newest, or less.
+	KeepWithin time.Duration
 }
 
 // Pruned lists what Prune decided, oldest first.
@@ -28,8 +32,11 @@ type Pruned struct {
 // The rules apply apart to the snapshots that RestoreSnapshot saved, so that
 // those take no other's place.
 func Prune(ctx context.Context, volume string, opts PruneOptions) (Pruned, error) {
-	policy := retention.Policy{Last: opts.KeepLast, Daily: opts.KeepDaily, Weekly: opts.KeepWeekly, Monthly: opts.KeepMonthly}
-	if policy == (retention.Policy{}) || min(policy.Last, policy.Daily, policy.Weekly, policy.Monthly) < -1 {
+	policy := retention.Policy{
+		Last: opts.KeepLast, Hourly: opts.KeepHourly, Daily: opts.KeepDaily, Weekly: opts.KeepWeekly,
+		Monthly: opts.KeepMonthly, Yearly: opts.KeepYearly, Within: opts.KeepWithin,
+	}
+	if !policy.Valid() {
 		return Pruned{}, errors.New("pruning needs a rule that keeps something")
 	}
 	all, err := ListSnapshots(ctx, volume)

@@ -28,6 +28,10 @@ func TestKeep(t *testing.T) {
 		{"unlimited keeps the oldest", Policy{Daily: Unlimited}, "+2025-03-01T10 2025-03-01T11 +2025-03-01T12 +2025-03-02T10"},
 		{"rules overlap", Policy{Last: 1, Daily: 2, Weekly: 2, Monthly: 2},
 			"2025-01-31T10 +2025-02-28T10 2025-03-01T10 +2025-03-02T10 2025-03-03T10 +2025-03-04T10 +2025-03-05T10"},
+		{"hours", Policy{Hourly: 3}, "2025-03-01T09 +2025-03-01T10 2025-03-02T10 +2025-03-02T10 +2025-03-02T11"},
+		{"years", Policy{Yearly: 2}, "2022-03-01T10 2023-01-01T00 +2023-12-31T23 2025-01-01T00 +2025-03-02T10"},
+		{"within counts from the newest", Policy{Within: 48 * time.Hour}, "2020-03-01T10 +2020-03-01T11 +2020-03-02T10 +2020-03-03T10"},
+		{"within after a clock ran ahead", Policy{Within: 48 * time.Hour}, "2020-01-01T10 +2020-03-02T10 +2099-01-01T10 +2020-03-03T10"},
 		{"a clock put back", Policy{Daily: 3}, "2025-03-01T10 +2025-03-02T10 2025-03-05T10 +2025-03-04T10 +2025-03-05T11"},
 	}
 	zone := time.FixedZone("east", 9*60*60)
