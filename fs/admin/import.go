@@ -183,7 +183,7 @@ func (p *importPlan) run(ctx context.Context, source *os.File) (Imported, error)
 	missing := !holdsStore(p.store)
 	r := request{access: access{write: true, create: true}, watcher: p.watcher, file: source}
 	switch {
-	case p.in.Extras.DryRun && !hasFiles(p.store, "lost+found"):
+	case p.in.Extras.DryRun && isVacant(p.store):
 		// An empty store stands in for the one that would be made.
 		scratch, err := os.MkdirTemp("", "rdcfs-")
 		if err != nil {
@@ -198,6 +198,12 @@ func (p *importPlan) run(ctx context.Context, source *os.File) (Imported, error)
 	done, err := operation.callStore(ctx, p.store, r, p.in)
 	done.NewStore = missing && holdsStore(p.store)
 	return done, err
+}
+
+// isVacant reports whether an import would make a store at path.
+func isVacant(path string) bool {
+	err := unix.Access(path+"/.", unix.R_OK)
+	return errors.Is(err, unix.ENOENT) || err == nil && !hasFiles(path, "lost+found")
 }
 
 // Import copies source to dest, a directory inside a volume, and creates the

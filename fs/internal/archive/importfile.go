@@ -21,11 +21,12 @@ func ImportFile(ctx context.Context, v *volume.Volume, source *os.File, name, de
 		}
 		p := place{dir, name}
 		old, err := im.lookup(p)
-		if im.omits(p, false) {
+		switch {
+		case im.omits(p, false):
 			return nil
-		} else if old.IsDir() {
+		case old.IsDir():
 			err = blameSource(errors.New("the destination has a directory of this name; remove that, or choose another destination"))
-		} else if err == nil {
+		case err == nil:
 			_, err = im.importOpen(p, name, int(source.Fd()), &old, make([]byte, chunkSize))
 		}
 		im.settle(name, err)

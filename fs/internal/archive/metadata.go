@@ -87,14 +87,15 @@ func (m *metadata) normalize() (dropped, tooLarge []string, err error) {
 	listSize := 0
 	for name, value := range m.xattrs {
 		listSize += len(name) + 1
-		if isACL(name) {
+		switch {
+		case isACL(name):
 			if err := m.normalizeACL(name, value); err != nil {
 				return nil, nil, fmt.Errorf("%s: %w", name, err)
 			}
-		} else if !isStorable(name) {
+		case !isStorable(name):
 			delete(m.xattrs, name)
 			dropped = append(dropped, name)
-		} else if len(name) > maxXattrName || len(value) > maxXattrValue {
+		case len(name) > maxXattrName || len(value) > maxXattrValue:
 			delete(m.xattrs, name)
 			tooLarge = append(tooLarge, name)
 		}
