@@ -141,11 +141,8 @@ func TestKernelKeepsAnotherMountAndUmountSyncs(t *testing.T) {
 func TestKernelRefusesWritesSoonAfterOneFails(t *testing.T) {
 	t.Parallel()
 	needRoot(t)
-	const diskSize, allowance = 48 * miB, 64 * miB
-	for errno, harm := range map[syscall.Errno]func(v *volume){
-		syscall.ENOSPC: func(*volume) {},
-		syscall.EIO:    func(v *volume) { v.sh("mv disk/store/segments disk/aside; touch disk/store/segments") },
-	} {
+	const room, allowance = 48 * miB, 64 * miB
+	for errno, diskSize := range map[syscall.Errno]int{syscall.ENOSPC: room, syscall.EIO: 10 * room} {
 		t.Run(errno.Error(), func(t *testing.T) {
 			dir := scratchDir(t)
 			v := &volume{t: t, dir: dir, store: dir + "/disk/store", mnt: dir + "/mnt"}
@@ -153,13 +150,14 @@ func TestKernelRefusesWritesSoonAfterOneFails(t *testing.T) {
 			t.Cleanup(func() { _ = unix.Unmount(dir+"/disk", unix.MNT_DETACH) })
 			t.Cleanup(v.finish)
 			v.mount()
-			v.write("first", noise(0, blockSize))
-			v.remount()
-			harm(v)
+			if errno == syscall.EIO {
+				// The disk has room, but the daemon's writes to it fail.
+				must(t, unix.Prlimit(v.daemon.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: miB, Max: miB}, nil))
+			}
 			file := value(os.Create(v.path("file")))
 			var err error
 			written := 0
-			for ; err == nil && written < diskSize+allowance; written += miB {
+			for ; err == nil && written < room+allowance; written += miB {
 				_, err = file.Write(noise(uint64(written), miB))
 			}
 			t.Logf("write(2) failed after %d MiB", written/miB)
@@ -171,7 +169,6 @@ func TestKernelRefusesWritesSoonAfterOneFails(t *testing.T) {
 			v.rdcfs("sync", "mnt").expect(t, 1, errno.Error())
 			if errno == syscall.EIO {
 				v.kill()
-				v.sh("rm disk/store/segments; mv disk/aside disk/store/segments")
 				v.mount()
 			}
 			v.sh("rm -f mnt/file; rdcfs sync mnt")

@@ -15,7 +15,7 @@ import (
 func TestRefusalsSayWhatToDo(t *testing.T) {
 	t.Parallel()
 	v := mounted(t)
-	v.sh("mkdir photos; touch photos/cat.jpg file; rdcfs import newer photos /; sed -i 's/format 1/format 2/' newer/format")
+	v.sh("mkdir photos; touch photos/cat.jpg file; rdcfs import newer photos /; sed -i 's/format [0-9]*/format 99/; s/^checksum .*/checksum 0/' newer/format")
 	for _, c := range []struct{ args, advice string }{
 		{"mount store elsewhere", "is in use: it is mounted on " + v.mnt},
 		{"mount other mnt", "is busy"},
