@@ -95,6 +95,10 @@ func TestDamagedFilesAreLeftOut(t *testing.T) {
 	segments, err := filepath.Glob(filepath.Join(f.store, "segments", "*"))
 	must(t, err)
 	for _, name := range segments {
+		if strings.HasSuffix(name, ".par") { // or the damage would be healed
+			must(t, os.Remove(name))
+			continue
+		}
 		data, err := os.ReadFile(name)
 		must(t, err, os.WriteFile(name, bytes.ReplaceAll(data, noise[500:508], []byte("damaged!")), 0o600))
 	}
