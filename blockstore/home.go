@@ -55,6 +55,9 @@ func lockMode(shared bool) int {
 // pin holds on to the directory, which may be moved while it is open, and another put in its place.
 func (h *home) pin(path string, fault disk.Fault) (err error) {
 	h.path, h.dir = path, disk.Dir{Path: path, Fault: fault}
+	if target, err := os.Readlink(path); err == nil && strings.HasPrefix(path, "/proc/self/fd/") {
+		h.path = target // the caller has pinned it too
+	}
 	if h.lock, err = os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0); err != nil {
 		return errors.Unwrap(err)
 	}

@@ -56,6 +56,9 @@ func TestRootReachesAStoreThatItsOwnerCannot(t *testing.T) {
 	v.mount()
 	v.sh("cmp src/file mnt/own/file; rdcfs snapshot create mnt s")
 	v.expectStoreIsNobodys()
+	v.unmount()
+	v.try("chmod 0 store/journal; rdcfs snapshot list store").expect(t, 1, v.store+"/journal")
+	v.sh("chmod 700 store/journal")
 }
 
 func TestImportReadsWithTheRightsOfWhoeverAsks(t *testing.T) {
