@@ -45,7 +45,7 @@ func (v *View) ReadExtents(extents []Extent) (int, error) {
 		var record segment.Record
 		for e.Block.ID != 0 {
 			if len(fetched.records) == 0 {
-				fetched = v.store.fetchNeighbours(buffers.records[:], ahead)
+				fetched = v.fetchNeighbours(buffers.records[:], ahead)
 			}
 			if record = fetched.take(ahead[0].Block, &buffers.opened); record != nil || stale || len(ahead) == 1 {
 				break
@@ -93,7 +93,7 @@ func (r *run) take(ref Ref, scratch *segment.Buffer) segment.Record {
 }
 
 // fetchNeighbours reads the first records as far as their hints put them end to end.
-func (s *Store) fetchNeighbours(buffer []byte, extents []Extent) run {
+func (v *View) fetchNeighbours(buffer []byte, extents []Extent) run {
 	first, _ := extents[0].Block.hintedPlace()
 	size := 0
 	for _, e := range extents {
@@ -107,7 +107,7 @@ func (s *Store) fetchNeighbours(buffer []byte, extents []Extent) run {
 	if size == 0 {
 		return run{}
 	}
-	guard, err := s.segments.Read(buffer[:size], first)
+	guard, err := v.readStored(buffer[:size], first)
 	if err != nil {
 		return run{}
 	}

@@ -2,6 +2,7 @@ package blockstore
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
@@ -42,7 +43,7 @@ func (v *View) ReadBlock(dst []byte, ref Ref) (int, error) {
 	stored, scratch := newRecordBuffer(), newRecordBuffer()
 	defer recordBuffers.Put(stored)
 	defer recordBuffers.Put(scratch)
-	fetched := v.store.fetchNeighbours(stored[:], []Extent{{Block: ref}})
+	fetched := v.fetchNeighbours(stored[:], []Extent{{Block: ref}})
 	return v.decode(dst, ref.ID, fetched.take(ref, scratch), codec.BlockSize)
 }
 
@@ -56,7 +57,7 @@ func (v *View) decode(dst []byte, id BlockID, record segment.Record, want int) (
 		}
 		buffer := newRecordBuffer()
 		defer recordBuffers.Put(buffer)
-		if record, err = v.store.readRecord(buffer, id, &r, rewrite); err != nil {
+		if record, err = v.readRecord(buffer, id, &r, rewrite); err != nil {
 			return 0, err
 		}
 	}
@@ -66,31 +67,37 @@ func (v *View) decode(dst []byte, id BlockID, record segment.Record, want int) (
 }
 
 // readRecord is fetchRecord, and heals what it can.
-func (s *Store) readRecord(buffer *segment.Buffer, id BlockID, r *blockRecord, how mending) (segment.Record, error) {
-	record, err := s.fetchRecord(buffer, id, r)
+func (v *View) readRecord(buffer *segment.Buffer, id BlockID, r *blockRecord, how mending) (segment.Record, error) {
+	s := v.store
+	record, err := v.fetchRecord(buffer, id, r)
 	if !errors.Is(err, ErrDamaged) {
 		return record, s.named(err)
 	}
-	if record = s.mender.recordOf(buffer, id, r, how); record != nil {
+	s.fetcher.forget(r.place.Segment, int(r.place.Offset), int(r.size))
+	record, remoteErr := s.mender.recordOf(buffer, id, r, how)
+	if record != nil {
 		return record, nil
 	}
 	// Compaction may have taken the segment from under the mender.
-	if record, err = s.fetchRecord(buffer, id, r); errors.Is(err, ErrDamaged) {
+	if record, err = v.fetchRecord(buffer, id, r); errors.Is(err, ErrDamaged) {
 		s.tally.checksumErrors.Add(1)
+		if remoteErr != nil {
+			err = fmt.Errorf("%w, and the remote could not be asked for it: %w", err, remoteErr)
+		}
 	}
 	return record, s.named(err)
 }
 
 // fetchRecord reads and verifies a block's record. It follows a block that
 // compaction has moved since r was looked up.
-func (s *Store) fetchRecord(buffer *segment.Buffer, id BlockID, r *blockRecord) (segment.Record, error) {
-	stored := buffer
+func (v *View) fetchRecord(buffer *segment.Buffer, id BlockID, r *blockRecord) (segment.Record, error) {
+	s, stored := v.store, buffer
 	if s.secrets.Keys != nil {
 		stored = newRecordBuffer()
 		defer recordBuffers.Put(stored)
 	}
 	for {
-		guard, damage := s.segments.Read(stored[:r.size], r.place)
+		guard, damage := v.readStored(stored[:r.size], r.place)
 		if damage == nil {
 			if record := guard.Open(stored[:r.size], buffer); record != nil && record.ID() == uint64(id) {
 				return record, nil
@@ -114,6 +121,22 @@ func (s *Store) fetchRecord(buffer *segment.Buffer, id BlockID, r *blockRecord) 
 		}
 		*r = current
 	}
+}
+
+var errAway = errors.New("the block is in the remote alone")
+
+// readStored reads from the disk, or for a segment that is not there, from the remote.
+func (v *View) readStored(buf []byte, at segment.Place) (segment.Guard, error) {
+	s := v.store
+	guard, err := s.segments.Read(buf, at)
+	if _, missing := err.(segment.Missing); !missing || !s.link.mayHave(at.Segment) { //nolint:errorlint // it is never wrapped
+		return guard, err
+	} else if v.local {
+		return guard, errAway
+	} else if !s.isPartial() {
+		return guard, err // it is lost, and the mender brings it back
+	}
+	return s.fetcher.read(buf, at)
 }
 
 var errUnlisted = disk.Damagef("a block lies in a segment that the index does not list")

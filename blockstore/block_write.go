@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"sync"
@@ -82,17 +83,19 @@ func (s *Store) Prepare(p *Prepared, plain []byte, setting codec.Codec) error {
 	if !exists || !p.matches(&r) {
 		return p.encode()
 	}
-	if p.twin = BlockID(twin); !s.isIntact(p.buffer, p.twin, &r) {
+	if p.twin = BlockID(twin); !(&View{store: s, index: &view}).isIntact(p.buffer, p.twin, &r) {
 		return p.encode()
 	}
 	return nil
 }
 
 // Nothing may come to depend on a copy that has rotted or vanished unnoticed.
-func (s *Store) isIntact(buffer *segment.Buffer, id BlockID, r *blockRecord) bool {
+// One that is in the remote alone is not fetched for that.
+func (v *View) isIntact(buffer *segment.Buffer, id BlockID, r *blockRecord) bool {
+	s := v.store
 	s.segments.Confirm(r.place.Segment)
-	_, err := s.fetchRecord(buffer, id, r)
-	return err == nil
+	_, err := v.Local().fetchRecord(buffer, id, r)
+	return err == nil || errors.Is(err, errAway) && s.isPartial() && s.link.holds(r.place.Segment) && !s.fetcher.isLost(r.place.Segment)
 }
 
 // Sharable reports whether a block was written under a codec setting, and is
@@ -101,7 +104,7 @@ func (v *View) Sharable(id BlockID, setting codec.Codec) bool {
 	buffer := newRecordBuffer()
 	defer recordBuffers.Put(buffer)
 	r, err := v.blockRecord(id)
-	return err == nil && r.setting == setting && v.store.isIntact(buffer, id, &r)
+	return err == nil && r.setting == setting && v.isIntact(buffer, id, &r)
 }
 
 // Shared reports whether the store had a block with this content already.

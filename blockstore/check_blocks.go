@@ -37,7 +37,7 @@ func (v *View) CheckBlocks(ctx context.Context, check BlockCheck) ([]Finding, er
 		return nil, err
 	}
 	v.store.mender.forget(nil)
-	pass := blockPass{View: v, BlockCheck: check, total: int64(counters.total.live), seen: map[segment.ID]bool{}}
+	pass := blockPass{View: v, BlockCheck: check, total: int64(counters.total.live), verdicts: map[segment.ID]verdict{}}
 	for first := BlockID(0); first != math.MaxUint64; {
 		if first, err = pass.run(ctx, first); err != nil {
 			return pass.found, v.store.named(err)
@@ -49,13 +49,23 @@ func (v *View) CheckBlocks(ctx context.Context, check BlockCheck) ([]Finding, er
 	return pass.found, nil
 }
 
+// verdict is what is known of all the blocks in a segment.
+type verdict uint8
+
+const (
+	unseen verdict = iota
+	toBeRead
+	verified
+	lost
+)
+
 type blockPass struct {
 	*View
 	BlockCheck
 	done, total int64
 	miscounted  int
 	found       []Finding
-	seen        map[segment.ID]bool
+	verdicts    map[segment.ID]verdict
 	image       []byte
 	record      segment.Buffer
 	plain       [codec.BlockSize]byte
@@ -105,27 +115,39 @@ func (p *blockPass) run(ctx context.Context, first BlockID) (next BlockID, err e
 	return next, c.Err()
 }
 
+func (p *blockPass) isDropped(id segment.ID) bool {
+	now, err := p.store.segmentInfo(id)
+	return err == nil && now.live == 0
+}
+
+func (p *blockPass) hashes(record segment.Record, r *blockRecord) bool {
+	n, err := record.Decode(p.plain[:], codec.BlockSize)
+	return err == nil && blake3.Sum256(p.plain[:n]) == r.hash
+}
+
 func (p *blockPass) checkBlock(ctx context.Context, id BlockID, references uint32) error {
 	r, err := p.blockRecord(id)
 	if err != nil {
 		return err
 	}
 	// Blocks mostly lie in the order of their ids, so this leaves the next ones in the cache.
-	if !p.seen[r.place.Segment] {
-		p.seen[r.place.Segment] = true
+	if p.verdicts[r.place.Segment] == unseen {
+		p.verdicts[r.place.Segment] = toBeRead
 		if err := p.checkSegment(ctx, r.place.Segment); err != nil {
 			return err
 		}
 	}
-	n := 0
-	record, err := p.store.readRecord(&p.record, id, &r, lookOnly)
-	if err == nil {
-		n, err = record.Decode(p.plain[:], codec.BlockSize)
-	}
-	if errors.Is(err, ErrDamaged) || err == nil && blake3.Sum256(p.plain[:n]) != r.hash {
-		p.Damaged(id)
-	} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
+	if verdict := p.verdicts[r.place.Segment]; verdict != verified {
+		record, err := segment.Record(nil), error(segment.Missing(r.place.Segment))
+		// One that has been moved or freed since is not lost with its segment.
+		if verdict != lost || p.isDropped(r.place.Segment) {
+			record, err = p.readRecord(&p.record, id, &r, lookOnly)
+		}
+		if errors.Is(err, ErrDamaged) || err == nil && !p.hashes(record, &r) {
+			p.Damaged(id)
+		} else if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
 	}
 	if p.done += int64(r.size); p.Progress != nil {
 		p.Progress(p.done, p.total)

@@ -21,7 +21,10 @@ func (p *blockPass) checkSegment(ctx context.Context, id segment.ID) error {
 	if err != nil || info.live == 0 {
 		return err
 	}
-	in, err := s.inspect(info, p.image)
+	if s.isAway(id) {
+		return p.checkAway(ctx, id)
+	}
+	in, err := s.inspect(ctx, info, p.image)
 	if err == nil && in.intact && len(in.healed) == 0 {
 		err = s.compareWithSidecar(in)
 	}
@@ -30,7 +33,7 @@ func (p *blockPass) checkSegment(ctx context.Context, id segment.ID) error {
 	}
 	p.image = in.image
 	// Compaction may have deleted its files meanwhile.
-	if now, err := s.segmentInfo(id); err != nil || now.live == 0 {
+	if now, err := s.segmentInfo(id); err != nil || now.live == 0 || in.missing && s.isPartial() {
 		return err
 	}
 	badSidecar := in.badSidecar && in.intact
@@ -42,7 +45,7 @@ func (p *blockPass) checkSegment(ctx context.Context, id segment.ID) error {
 		}
 	}
 	if len(in.healed) > 0 {
-		p.report(p.Repair && err == nil, "segments/%v is damaged, and parity can heal %d KiB of it", id, 4*len(in.healed))
+		p.report(p.Repair && err == nil, "segments/%v is damaged, and repair can heal %d KiB of it", id, 4*len(in.healed))
 	}
 	if badSidecar {
 		p.report(p.Repair && err == nil, "segments/%s is missing or damaged, and can be made again", id.ParityName())
@@ -51,6 +54,34 @@ func (p *blockPass) checkSegment(ctx context.Context, id segment.ID) error {
 		return nil
 	}
 	return err
+}
+
+// checkAway fetches a segment once, and checks its blocks there and then. If any
+// is damaged, they are all left to be read one by one.
+func (p *blockPass) checkAway(ctx context.Context, id segment.ID) error {
+	s := p.store
+	info, err := readSegmentInfo(p.index, id)
+	if err != nil {
+		return err
+	}
+	image, intact, err := s.download(ctx, info, p.image, s.link.patience.read)
+	if p.image = image; errors.Is(err, ErrDamaged) {
+		p.verdicts[id] = lost
+		return nil
+	} else if !intact {
+		return err
+	}
+	var sound uint64
+	s.secrets.Guard(info.salt).Scan(image, segment.Start(info.salt), func(record segment.Record, offset, size int) {
+		r, exists, _ := readBlockRecord(p.index, BlockID(record.ID()))
+		if exists && r.place == (segment.Place{Segment: id, Offset: uint32(offset)}) && p.hashes(record, &r) {
+			sound += uint64(size)
+		}
+	})
+	if sound == info.live {
+		p.verdicts[id] = verified
+	}
+	return nil
 }
 
 // compareWithSidecar finds out whether the parity of an intact segment is sound. It spoils the image.

@@ -11,7 +11,7 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
 
-const smallSegment = segment.TargetSize / 16
+const smallSegment = segment.TargetSize / 4
 
 // compaction says which segments are worth rewriting.
 type compaction struct {
@@ -45,6 +45,10 @@ type collector struct {
 	stuck    map[segment.ID]uint64 // the live bytes that could not be moved
 	unlisted []segment.ID          // to be deleted after the next sync
 	planned  []segmentInfo         // for the writers' steps
+
+	pinsMu  sync.Mutex
+	pins    []segment.ID // the files from each of these on stay, though they are unlisted
+	pressed int          // unless room is needed
 
 	steps    atomic.Uint64
 	freed    atomic.Bool   // there is new garbage
@@ -127,12 +131,15 @@ func (c *collector) victims(policy compaction) ([]segmentInfo, error) {
 		if live, stuck := c.stuck[seg.id]; seg.id >= unsealed || stuck && live == seg.live && !policy.thorough {
 			return false
 		}
-		size := seg.written
-		if policy.thorough {
+		size, minGarbage := seg.written, policy.minGarbagePercent
+		if seg.live > 0 && (seg.garbage()*100 > size*minGarbage || size < smallSegment) && s.isAway(seg.id) {
+			// It would have to be fetched and sent again.
+			return policy.thorough && seg.garbage() > size/2
+		} else if policy.thorough {
 			onDisk, _, _ := s.segmentDir().Size(seg.id.String()) // without it, the index's word does
 			size = uint64(max(int64(size), onDisk-int64(segment.Start(seg.salt))))
 		}
-		wasteful := (size-seg.live)*100 > size*policy.minGarbagePercent
+		wasteful := (size-seg.live)*100 > size*minGarbage
 		if !wasteful && size < smallSegment {
 			small = append(small, seg)
 		}
@@ -252,17 +259,47 @@ func (c *collector) drop(ids []segment.ID) error {
 	return c.removeUnlisted()
 }
 
-func (c *collector) removeUnlisted() error {
+func (c *collector) removeUnlisted() (err error) {
 	if len(c.unlisted) == 0 {
 		return nil
 	}
 	if err := c.store.Sync(); err != nil {
 		return err
 	}
-	for ; len(c.unlisted) > 0; c.unlisted = c.unlisted[1:] {
-		if err := c.store.segments.Remove(c.unlisted[0]); err != nil {
-			return err
+	c.pinsMu.Lock()
+	defer c.pinsMu.Unlock()
+	c.unlisted = slices.DeleteFunc(c.unlisted, func(id segment.ID) bool {
+		if err != nil || c.pressed == 0 && len(c.pins) > 0 && id >= slices.Min(c.pins) {
+			return false
 		}
+		err = c.store.segments.Remove(id)
+		return err == nil
+	})
+	return err
+}
+
+// pin keeps the files of the segments from one on, for a reader of a view that it takes next.
+func (c *collector) pin(from segment.ID) (unpin func()) {
+	c.pinsMu.Lock()
+	defer c.pinsMu.Unlock()
+	c.pins = append(c.pins, from)
+	return func() {
+		c.pinsMu.Lock()
+		defer c.pinsMu.Unlock()
+		at := slices.Index(c.pins, from)
+		c.pins = slices.Delete(c.pins, at, at+1)
+		c.freed.Store(true)
+		signal(c.store.maintainNow)
 	}
-	return nil
+}
+
+// press has pins give way, since deleting must always make room.
+func (c *collector) press() (ease func()) {
+	add := func(n int) {
+		c.pinsMu.Lock()
+		defer c.pinsMu.Unlock()
+		c.pressed += n
+	}
+	add(1)
+	return func() { add(-1) }
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
+	"github.com/rdcfs/rdcfs/blockstore/internal/replica"
 )
 
 // FormatVersion is the version of the on-disk format that this package writes.
@@ -95,7 +96,11 @@ func (h *home) loadFormat(opts Options) (version int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	if opts.Create && !opts.ReadOnly && isBlank(names) {
+	if slices.Contains(names, cloningName) {
+		return 0, errCloning
+	} else if slices.Contains(names, replica.MarkerName) {
+		return 0, fmt.Errorf("%w, but a remote, which can only be read: 'rdcfs clone' makes a store of it", ErrNotStore)
+	} else if opts.Create && !opts.ReadOnly && isBlank(names) {
 		return FormatVersion, h.create(opts)
 	}
 	f, err := h.identify()
@@ -184,19 +189,25 @@ func isBlank(names []string) bool {
 	return len(names) == 0 || slices.Equal(names, []string{"lost+found"})
 }
 
-func (h *home) create(opts Options) error {
-	if err := os.Chmod(h.dir.Path, 0o700); err != nil && !errors.Is(err, fs.ErrPermission) {
-		return err
+// makePrivate closes a new store's directory to others, and makes its name durable, as far as it is allowed to.
+func (h *home) makePrivate() error {
+	for _, err := range []error{os.Chmod(h.dir.Path, 0o700), disk.Dir{Path: h.dir.Path + "/.."}.Sync()} {
+		if err != nil && !errors.Is(err, fs.ErrPermission) {
+			return err
+		}
 	}
+	return nil
+}
+
+func (h *home) create(opts Options) error {
 	marker, err := h.dir.Create(creatingName)
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(marker.Close(), h.dir.Sync(), disk.Dir{Path: h.dir.Path + "/.."}.Sync()); err != nil &&
-		!errors.Is(err, fs.ErrPermission) {
+	if err := errors.Join(marker.Close(), h.dir.Sync(), h.makePrivate()); err != nil {
 		return err
 	}
-	h.id = fmt.Sprintf("%x", crypt.NewSalt())
+	h.id = fmt.Sprintf("%x", [16]byte(crypt.NewSalt()))
 	h.secrets.Seed = seedOf(h.id)
 	if opts.Password == "" {
 		err = errors.Join(h.dir.Remove(ringName), h.dir.Remove(ringCopyName))

@@ -1,6 +1,8 @@
 package blockstore
 
 import (
+	"bytes"
+	"context"
 	"errors"
 	"io"
 	"io/fs"
@@ -12,22 +14,24 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
 
-// inspection is a whole segment in memory, healed as far as its parity goes.
+// inspection is a whole segment in memory, healed as far as its parity and the remote go.
 //
 // The records' own checks decide whether a segment is damaged, and parity is
 // made only of one that is not. So parity never makes good data worse.
 type inspection struct {
 	segmentInfo
-	image   []byte
-	missing bool
-	intact  bool  // the image is, whatever the file is
-	healed  []int // the pages in which the image is better than the file
+	image    []byte
+	missing  bool
+	salvaged bool  // the file is missing, and the image is the remote's, which is damaged
+	intact   bool  // the image is, whatever the file is
+	healed   []int // the pages in which the image is better than the file
 
-	badSidecar bool // as far as it was looked at
+	remoteErr  error // why the remote could not be asked for it
+	badSidecar bool  // as far as it was looked at
 }
 
 // inspect reads a segment, into buffer if that has room. It changes nothing.
-func (s *Store) inspect(info segmentInfo, buffer []byte) (*inspection, error) {
+func (s *Store) inspect(ctx context.Context, info segmentInfo, buffer []byte) (*inspection, error) {
 	length := info.length()
 	if info.written > parity.MaxLength {
 		return nil, errMalformed
@@ -41,6 +45,9 @@ func (s *Store) inspect(info segmentInfo, buffer []byte) (*inspection, error) {
 		if err := s.mendImage(in); err != nil {
 			return nil, err
 		}
+	}
+	if !in.intact && s.link.mayHave(info.id) {
+		s.healFromRemote(ctx, in)
 	}
 	// A page that the disk lacks may have held the zeros that stand for it.
 	if in.intact && !whole && len(in.healed) == 0 {
@@ -80,6 +87,27 @@ func (s *Store) mendImage(in *inspection) error {
 	in.healed, _ = sidecar.Mend(in.image[:sidecar.Length])
 	in.intact = s.secrets.Intact(in.image[:length], in.salt)
 	return nil
+}
+
+func (s *Store) healFromRemote(ctx context.Context, in *inspection) {
+	image, intact, err := s.download(ctx, in.segmentInfo, nil, s.fetcher.patience())
+	if s.fetcher.noteOutcome(err); err != nil && !errors.Is(err, ErrDamaged) {
+		in.remoteErr = err
+	}
+	if !intact {
+		if in.missing && err == nil { // what is left of it is all there is
+			copy(in.image, image)
+			in.salvaged = true
+		}
+		return
+	}
+	for start := 0; start < len(image); start += disk.PageSize {
+		if page := image[start:min(start+disk.PageSize, len(image))]; in.missing || !bytes.HasPrefix(in.image[start:], page) {
+			in.healed = append(in.healed, start/disk.PageSize)
+		}
+	}
+	slices.Sort(in.healed)
+	in.image, in.intact, in.healed = image, true, slices.Compact(in.healed)
 }
 
 func (h *home) sidecarSeed(id segment.ID) disk.Seed {

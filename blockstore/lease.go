@@ -115,7 +115,7 @@ func (s *Store) takeLease() (*lease, error) {
 }
 
 func (l *lease) claim(descriptor int) error {
-	l.holder = holder{token: fmt.Sprintf("%x", crypt.NewSalt()), process: os.Getpid(), descriptor: descriptor}
+	l.holder = holder{token: fmt.Sprintf("%x", [16]byte(crypt.NewSalt())), process: os.Getpid(), descriptor: descriptor}
 	l.boot, l.started = processNow(l.process)
 	// One that cannot be read is overwritten, which its holder notices.
 	last, _ := readHolder(l.dir)

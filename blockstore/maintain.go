@@ -19,7 +19,9 @@ const (
 	tidyPatience = 2 * time.Second
 )
 
-var errNoRoom = fmt.Errorf("no room for housekeeping: %w", syscall.ENOSPC)
+const errNoSpace = syscall.ENOSPC
+
+var errNoRoom = fmt.Errorf("no room for housekeeping: %w", errNoSpace)
 
 func (s *Store) warn(what string, err error) {
 	if err != nil && !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded) &&
@@ -93,7 +95,7 @@ func (s *Store) flush(rotate bool) error {
 		}
 		// What an earlier attempt froze goes first.
 		s.syncMu.Lock()
-		err := s.sync(!status.Frozen)
+		err := s.sync(s.freeze)
 		if err == nil && rotate {
 			err = s.journal.Rotate()
 		}

@@ -29,8 +29,9 @@ type mender struct {
 	badSidecars []segment.ID
 }
 
-// recordOf returns a record that did not pass as it was read, or nil if it cannot be healed.
-func (m *mender) recordOf(buffer *segment.Buffer, id BlockID, r *blockRecord, how mending) segment.Record {
+// recordOf returns a record that did not pass as it was read, or nil if it cannot
+// be healed, with why the remote could not be asked.
+func (m *mender) recordOf(buffer *segment.Buffer, id BlockID, r *blockRecord, how mending) (_ segment.Record, remoteErr error) {
 	s := m.store
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -39,21 +40,21 @@ func (m *mender) recordOf(buffer *segment.Buffer, id BlockID, r *blockRecord, ho
 		how == rewrite && m.lastHow == lookOnly {
 		info, err := s.segmentInfo(r.place.Segment)
 		if err == nil {
-			in, err = s.inspect(info, nil)
+			in, err = s.inspect(s.life, info, nil)
 		}
 		if err != nil {
 			s.warn("a damaged segment could not be inspected", err)
-			return nil
+			return nil, nil
 		}
 		m.last, m.lastHow, m.lastTime = in, how, time.Now()
 		time.AfterFunc(inspectionLife, func() { m.forget(in) })
 		if how == rewrite && s.Writable() == nil {
 			s.warn("a healed segment was not rewritten", m.rewrite(in))
 		} else if how == rewrite && len(in.healed) > 0 {
-			s.log.Warn("read past damage that parity heals, without rewriting it", "segment", in.id.String(), "pages", len(in.healed))
+			s.log.Warn("read past damage that can be healed, without rewriting it", "segment", in.id.String(), "pages", len(in.healed))
 		}
 	}
-	return in.record(s.secrets.Guard(in.salt), buffer, id, r)
+	return in.record(s.secrets.Guard(in.salt), buffer, id, r), in.remoteErr
 }
 
 // forget drops an inspection, or with nil whichever there is.
@@ -80,7 +81,15 @@ func (m *mender) rewrite(in *inspection) error {
 		m.badSidecars = append(m.badSidecars, in.id)
 		signal(s.protector.wake)
 	}
-	if len(in.healed) == 0 {
+	if len(in.healed) == 0 || in.missing && s.isPartial() {
+		return nil
+	} else if in.missing && in.intact {
+		// Readers would take a file that is being filled for a damaged one.
+		if err := s.writeSegment(in.id, in.image); err != nil {
+			return s.failOnSync(err)
+		}
+		m.last = nil
+		s.noteHealed(in.id, len(in.healed))
 		return nil
 	}
 	if err := dir.Make(); err != nil {
@@ -103,9 +112,13 @@ func (m *mender) rewrite(in *inspection) error {
 	if in.intact {
 		m.last = nil
 	}
-	s.tally.healedPages.Add(uint64(len(in.healed)))
-	s.log.Warn("healed a damaged segment", "segment", in.id.String(), "pages", len(in.healed))
+	s.noteHealed(in.id, len(in.healed))
 	return nil
+}
+
+func (s *Store) noteHealed(id segment.ID, pages int) {
+	s.tally.healedPages.Add(uint64(pages))
+	s.log.Warn("healed a damaged segment", "segment", id.String(), "pages", pages)
 }
 
 func (m *mender) noteBadSidecar(id segment.ID) {

@@ -130,14 +130,14 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	info, err := s.segmentInfo(id)
-	if err != nil || info.live == 0 || info.covered == info.length() && !again {
+	if err != nil || info.live == 0 || info.covered == info.length() && !again || s.isAway(id) {
 		return err
 	}
 	// A sidecar of bytes that a crash can still take away would be of no use.
 	if err := s.Sync(); err != nil {
 		return err
 	}
-	in, err := s.inspect(info, p.buffer)
+	in, err := s.inspect(ctx, info, p.buffer)
 	if err != nil {
 		return err
 	}
@@ -147,7 +147,14 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 	} else if !in.intact {
 		return s.collector.rescue(in)
 	}
-	sidecar, err := parity.Make(in.image[:info.length()], info.salt, s.sidecarSeed(id))
+	return p.coverWith(info, in.image[:info.length()])
+}
+
+// coverWith makes the sidecar of a segment from its intact content.
+func (p *protector) coverWith(info segmentInfo, image []byte) error {
+	s, id := p.store, info.id
+	defer s.fetcher.claim(id)()
+	sidecar, err := parity.Make(image, info.salt, s.sidecarSeed(id))
 	if err != nil {
 		return err
 	}
@@ -155,7 +162,7 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 		return s.failOnSync(err)
 	}
 	dropped := false
-	err = s.Update(func(tx *Tx) error {
+	err = s.updateQuietly(func(tx *Tx) error {
 		if dropped = tx.segment(id).usage == (usage{}); !dropped {
 			tx.cover(id, info.length())
 		}

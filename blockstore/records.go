@@ -9,6 +9,8 @@ package blockstore
 //	0x03 block id          ->  block record
 //	0x04 block id          ->  references beyond the first
 //	0x05                   ->  settings
+//	0x06                   ->  the salt that names segments of format 1 in remotes
+//	0x07 remote's id       ->  the ids of the last attempts to push there
 
 import (
 	"cmp"
@@ -29,6 +31,8 @@ const (
 	blockSpace   = 0x03
 	sharesSpace  = 0x04
 	settingsKey  = "\x05"
+	originKey    = "\x06"
+	cutsSpace    = 0x07
 )
 
 func numberedKey(space byte, n uint64) string {
@@ -106,10 +110,13 @@ type counters struct {
 	nextSegment segment.ID
 	total       usage  // of all segments
 	parity      uint64 // the size of their sidecars
+	// generation rises with the first change after each opening and each push.
+	generation uint64
+	changedAt  uint64 // when it last did, in milliseconds
 }
 
 func (c counters) encode() []byte {
-	return encodeNumbers(uint64(c.nextBlock), uint64(c.nextSegment), c.total.written, c.total.live, c.parity)
+	return encodeNumbers(uint64(c.nextBlock), uint64(c.nextSegment), c.total.written, c.total.live, c.parity, c.generation, c.changedAt)
 }
 
 func readCounters(v *index.View) (counters, error) {
@@ -119,7 +126,7 @@ func readCounters(v *index.View) (counters, error) {
 		buf, err = parseNumbersAndRest(buf, (*uint64)(&c.nextBlock), (*uint64)(&c.nextSegment), &c.total.written, &c.total.live)
 	}
 	if len(buf) > 0 { // format 1 has no more
-		err = parseNumbers(buf, &c.parity)
+		err = parseNumbers(buf, &c.parity, &c.generation, &c.changedAt)
 	}
 	return c, err
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/index"
@@ -29,7 +30,7 @@ func (r *recovery) run() (err error) {
 	if r.journal, err = journal.Open(r.journalDir(), r.secrets.Seed, r.secrets.Keys); err != nil {
 		return err
 	}
-	if !r.readOnly {
+	if r.ownsIndex() {
 		if err := errors.Join(r.journal.SyncTail(), os.RemoveAll(r.indexDir().Path+index.SpareSuffix)); err != nil {
 			return err
 		}
@@ -55,6 +56,15 @@ func (r *recovery) run() (err error) {
 	}
 	r.setCounters(counters)
 	r.space.settings.Store(settings)
+	r.pusher.since = time.UnixMilli(int64(counters.changedAt))
+	if r.mirror != nil {
+		err = r.settleMirror()
+	} else {
+		err = r.link.follow(settings.Settings)
+	}
+	if err != nil {
+		return err
+	}
 	if r.journalDamage != nil && !r.repairing.Load() {
 		if err := r.lookForLaterSegments(); err != nil {
 			return err
@@ -125,12 +135,12 @@ func (r *recovery) openIndex(lastResort bool) {
 	config := r.indexConfig(r.indexDir())
 	ix, err := index.Open(config)
 	// badger writes as it recovers, and a full disk would kill the process.
-	if (errors.Is(err, index.ErrUnsealed) || err != nil && lastResort) && !r.readOnly && r.space.roomToFlush(config.Dir, flushLimit) {
+	if (errors.Is(err, index.ErrUnsealed) || err != nil && lastResort) && r.ownsIndex() && r.space.roomToFlush(config.Dir, flushLimit) {
 		ix, err = index.Recover(config, lastResort)
 		r.indexRecovered = err == nil
 	} else if errors.Is(err, ErrDamaged) && !lastResort {
 		r.log.Warn("rebuilding the index from the journal", "reason", r.named(err))
-		r.found.add(Finding{Problem: r.named(err).Error(), Repaired: !r.readOnly})
+		r.found.add(Finding{Problem: r.named(err).Error(), Repaired: r.ownsIndex()})
 	}
 	r.index = ix
 	if checkpoint, _ := r.journal.Checkpoint(); ix != nil && ix.Status().Applied.Seq < checkpoint {
@@ -168,10 +178,10 @@ func (r *recovery) reindex(keepOld bool) (err error) {
 		onDamage = func(error) error { return nil }
 	}
 	dir := r.indexDir()
-	if r.readOnly {
+	if !r.ownsIndex() {
 		dir, err = temporaryIndexDir()
 	} else {
-		err = r.discardIndex(keepOld)
+		err = r.discardIndex(keepOld && r.mirror == nil)
 	}
 	if err != nil {
 		return err
@@ -197,7 +207,9 @@ func (r *recovery) discardIndex(keep bool) error {
 
 // resumeReading makes up in memory for what a writer would put right.
 func (r *recovery) resumeReading() error {
-	if r.repairing.Load() {
+	if r.mirror != nil {
+		return nil
+	} else if r.repairing.Load() {
 		if _, err := r.checkSegmentUsage(true); err != nil {
 			return err
 		}

@@ -26,9 +26,9 @@ type indexSource struct{ *Store }
 
 func (s indexSource) Site(damage error) (disk.Dir, error) {
 	s.log.Warn("rebuilding the index from the journal", "reason", s.named(damage))
-	s.found.add(Finding{Problem: s.named(damage).Error(), Repaired: !s.readOnly})
+	s.found.add(Finding{Problem: s.named(damage).Error(), Repaired: s.ownsIndex()})
 	current := s.index.Dir()
-	if s.readOnly && current.Path == s.indexDir().Path {
+	if !s.ownsIndex() && current.Path == s.indexDir().Path {
 		return temporaryIndexDir()
 	} else if !s.readOnly && !s.space.roomToRewrite() {
 		return disk.Dir{}, errNoRoom
@@ -49,7 +49,7 @@ func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) e
 	return journal.Replay{Until: until, Damage: onDamage, Apply: func(at journal.Position, changes []entry.Entry) error {
 		ix.Apply(changes)
 		grown := ix.Status().ActiveBytes
-		if grown < replayThreshold || s.readOnly && ix.Dir().Path == s.indexDir().Path || !s.space.roomToFlush(ix.Dir(), grown) {
+		if grown < replayThreshold || !s.ownsIndex() && ix.Dir().Path == s.indexDir().Path || !s.space.roomToFlush(ix.Dir(), grown) {
 			return nil
 		}
 		ix.Freeze(at)

@@ -47,17 +47,23 @@ func (h *home) readRings() (rings []crypt.Ring, err error) {
 // store that has keys is encrypted, whatever its format file says.
 func (h *home) unlock(encrypted bool, password string) (crypt.Slot, error) {
 	rings, err := h.readRings()
-	switch encrypted = encrypted || len(rings) > 0; {
+	if encrypted && len(rings) == 0 && password != "" {
+		if errors.Is(err, fs.ErrNotExist) {
+			err = disk.Damagef("both %s and %s are missing: put one back from a copy of the store", ringName, ringCopyName)
+		}
+		return crypt.Slot{}, err
+	}
+	return h.unlockWith(rings, encrypted || len(rings) > 0, password)
+}
+
+func (h *home) unlockWith(rings []crypt.Ring, encrypted bool, password string) (crypt.Slot, error) {
+	switch {
 	case !encrypted && password == "":
 		return crypt.Slot{}, nil
 	case !encrypted:
 		return crypt.Slot{}, ErrNotEncrypted
 	case password == "":
 		return crypt.Slot{}, ErrNeedsPassword
-	case len(rings) == 0 && errors.Is(err, fs.ErrNotExist):
-		return crypt.Slot{}, disk.Damagef("both %s and %s are missing: put one back from a copy of the store", ringName, ringCopyName)
-	case len(rings) == 0:
-		return crypt.Slot{}, err
 	}
 	var tried []crypt.Slot
 	for _, ring := range rings {
@@ -72,7 +78,7 @@ func (h *home) unlock(encrypted bool, password string) (crypt.Slot, error) {
 			}
 			newest := slices.IndexFunc(rings, func(r crypt.Ring) bool { return r.Authentic(keys) })
 			if newest < 0 {
-				return slot, disk.Damagef("both %s and %s have been tampered with", ringName, ringCopyName)
+				return slot, disk.Damagef("the keys have been tampered with")
 			} else if slices.ContainsFunc(rings[newest].Slots, slot.Equal) {
 				h.secrets.Keys, h.ring = keys, rings[newest].Stored()
 				return slot, nil

@@ -3,6 +3,7 @@ package blockstore
 import (
 	"context"
 	"errors"
+	"math"
 	"os"
 	"path/filepath"
 	"sync"
@@ -40,7 +41,7 @@ type space struct {
 	dir                       disk.Dir
 	indexSize, checkpointSize atomic.Int64
 	segmentsSize              atomic.Int64
-	settings                  atomic.Pointer[Settings]
+	settings                  atomic.Pointer[storedSettings]
 
 	mu       sync.Mutex // changes the reserve
 	reserved atomic.Int64
@@ -168,15 +169,20 @@ func (s *space) makeRoom(size int64) bool {
 // the disk back, for its index and so that deleting always works. Update does
 // not enforce this: callers ask before they add data.
 func (s *Store) Available() int64 {
-	room, settings := s.space.available(), s.Settings()
-	if settings.MaxSize > 0 {
-		checkpoint, logs := s.journal.Sizes()
-		room = min(room, settings.MaxSize-s.space.segmentsSize.Load()-s.space.indexSize.Load()-checkpoint-logs-maxSizeMargin)
-	}
-	if !settings.NoParity {
+	room := min(s.space.available(), s.roomUnderMaxSize())
+	if !s.Settings().NoParity {
 		room -= room / parityShare
 	}
 	return max(room, 0)
+}
+
+func (s *Store) roomUnderMaxSize() int64 {
+	limit := s.Settings().MaxSize
+	if limit == 0 {
+		return math.MaxInt64
+	}
+	checkpoint, logs := s.journal.Sizes()
+	return limit - s.space.segmentsSize.Load() - s.space.indexSize.Load() - checkpoint - logs - maxSizeMargin
 }
 
 const (
@@ -239,6 +245,7 @@ func (s *Store) ReclaimUntil(enough func() bool) error {
 	if newest.garbage() > reserveStep {
 		s.sealSegment()
 	}
+	defer s.collector.press()()
 	policy := compaction{minGarbagePercent: 5, maxSmallSegments: lazily.maxSmallSegments, enough: enough}
 	return s.named(s.collector.compact(context.Background(), policy))
 }

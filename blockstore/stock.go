@@ -36,7 +36,7 @@ func (s *Store) countStock() (st stock, err error) {
 	}
 	st.listed, err = s.listSegments(0, nil)
 	for _, info := range st.listed {
-		if info.live > 0 && !contains(st.Segments, info.id) {
+		if info.live > 0 && !contains(st.Segments, info.id) && !(s.isPartial() && s.link.mayHave(info.id)) {
 			st.missing = append(st.missing, info.id)
 		}
 	}
@@ -80,7 +80,7 @@ func (s *Store) adoptFrom(id segment.ID, missing []segment.ID) error {
 	}
 	whole := info
 	whole.written = uint64(int(size) - segment.Start(info.salt))
-	seen, err := s.inspect(whole, nil)
+	seen, err := s.inspect(s.life, whole, nil)
 	if err != nil {
 		return err
 	}
@@ -111,6 +111,10 @@ func (s *Store) adoptFrom(id segment.ID, missing []segment.ID) error {
 			tx.account(id, usage{written: uint64(end - info.length())})
 			tx.segment(id).salt, tx.segment(id).wantsParity = info.salt, !s.Settings().NoParity
 			s.log.Warn("found blocks of a missing segment", "in", id.String(), "blocks", adopted)
+			// One that was dropped earlier is not in the remotes, though its number says so.
+			if info.written == 0 && id < s.counters.nextSegment {
+				err = tx.forgetCuts()
+			}
 		}
 		return err
 	})
@@ -123,7 +127,7 @@ func (s *Store) clearSegmentDir() error {
 		return err
 	}
 	for _, info := range st.listed {
-		if info.covered > 0 && !contains(st.Sidecars, info.id) {
+		if info.covered > 0 && contains(st.Segments, info.id) && !contains(st.Sidecars, info.id) {
 			s.mender.noteBadSidecar(info.id)
 		}
 	}

@@ -8,6 +8,7 @@
 package blockstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,9 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"golang.org/x/time/rate"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
@@ -60,8 +64,14 @@ type Options struct {
 	// store refuses it, so nothing is written in the clear by mistake.
 	Password string
 
-	fault   disk.Fault
-	keyCost crypt.Cost
+	// Access is for the remote of the store's settings.
+	Access Access
+	// AutoPush has the store push by itself, as often as its settings say.
+	AutoPush bool
+
+	patience patience
+	fault    disk.Fault
+	keyCost  crypt.Cost
 }
 
 // Store is an open store. It is safe for concurrent use.
@@ -83,22 +93,28 @@ type Store struct {
 	collector collector
 	protector protector
 	mender    mender
+	link      link
+	pusher    pusher
+	fetcher   fetcher
+	shelf     shelf
+	mirror    *mirror // nil unless the store is a remote's
 
-	// Locks are taken in the order of these fields, after the protector's and the collector's.
-	checkpointMu sync.Mutex // reads or replaces the checkpoint
-	flushMu      sync.Mutex // writes to badger
-	syncMu       sync.Mutex // writes the journal
-	unwritten    []batch
-	spare        []entry.Entry // the memory of a batch that was written
-	durableSeq   uint64
-	writeMu      sync.Mutex // runs a transaction
-	writer       *segment.Writer
-	staging      []byte
-	counters     counters
-	pending      []entry.Entry // committed, and in no batch yet
-	pendingBytes int
-	batchedBytes int    // in batches that are not durable
-	lastSeq      uint64 // of the newest batch
+	// Locks are taken in the order of these fields, after the shelf's, the protector's and the collector's.
+	checkpointMu  sync.Mutex // reads or replaces the checkpoint
+	flushMu       sync.Mutex // writes to badger
+	syncMu        sync.Mutex // writes the journal
+	unwritten     []batch
+	spare         []entry.Entry // the memory of a batch that was written
+	durableSeq    uint64
+	writeMu       sync.Mutex // runs a transaction
+	writer        *segment.Writer
+	staging       []byte
+	counters      counters
+	pending       []entry.Entry // committed, and in no batch yet
+	pendingBytes  int
+	batchedBytes  int    // in batches that are not durable
+	lastSeq       uint64 // of the newest batch
+	changeCounted bool   // the generation has risen since the last push began
 
 	failure    atomic.Pointer[error] // set once nothing more can be made durable
 	backlogged atomic.Bool           // writers must wait for the disk
@@ -107,6 +123,7 @@ type Store struct {
 	tally      tally
 
 	syncSoon, syncNow, maintainNow chan struct{}
+	life                           context.Context // ends when the store closes
 	stop                           context.CancelFunc
 	workers                        sync.WaitGroup
 }
@@ -114,42 +131,51 @@ type Store struct {
 // Open opens the store in a directory, and recovers from a crash if there was
 // one. Unless it is read-only, it upgrades a store of an older format.
 func Open(path string, opts Options) (*Store, error) {
+	s := newStore(opts)
+	if err := s.lockDir(path, opts); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return s.start(func() (bool, error) { return s.open(opts) })
+}
+
+func newStore(opts Options) *Store {
 	s := &Store{
 		readOnly:    opts.ReadOnly,
-		log:         opts.Logger,
+		log:         cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)),
 		syncSoon:    make(chan struct{}, 1),
 		syncNow:     make(chan struct{}, 1),
 		maintainNow: make(chan struct{}, 1),
 	}
-	if s.log == nil {
-		s.log = slog.New(slog.DiscardHandler)
-	}
-	s.collector.store, s.mender.store = s, s
-	s.protector.store, s.protector.wake = s, make(chan struct{}, 1)
-	if err := s.lockDir(path, opts); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
+	s.life, s.stop = context.WithCancel(context.Background())
+	s.collector.store, s.mender.store, s.fetcher.store, s.shelf.store = s, s, s, s
+	s.protector = protector{store: s, wake: make(chan struct{}, 1)}
+	s.pusher = pusher{store: s, onSchedule: opts.AutoPush, wake: make(chan struct{}, 1), turn: make(chan struct{}, 1)}
+	s.link = link{store: s, access: opts.Access, patience: cmp.Or(opts.patience, defaultPatience), limit: rate.NewLimiter(rate.Inf, bucket.Burst)}
+	return s
+}
+
+// start runs open in a directory that is locked, and then the background work.
+// open reports whether the index is one that a crash has left.
+func (s *Store) start(open func() (recovered bool, err error)) (*Store, error) {
 	s.space = &space{dir: s.dir}
-	recovered, err := s.open(opts)
+	recovered, err := open()
 	if err != nil {
-		return nil, s.named(errors.Join(fmt.Errorf("%s: %w", path, err), s.closeFiles()))
+		s.stop()
+		return nil, s.named(errors.Join(fmt.Errorf("%s: %w", s.path, err), s.closeFiles()))
 	}
-	ctx, stop := context.WithCancel(context.Background())
-	s.stop = stop
 	if recovered {
-		s.workers.Go(func() { s.scrubIndex(ctx) })
+		s.workers.Go(func() { s.scrubIndex(s.life) })
 	}
 	if !s.readOnly {
 		s.collector.freed.Store(true)
-		s.workers.Go(func() { s.syncInBackground(ctx) })
-		s.workers.Go(func() { s.maintainInBackground(ctx) })
-		s.workers.Go(func() { s.protector.run(ctx) })
+		for _, work := range []func(context.Context){s.syncInBackground, s.maintainInBackground, s.protector.run, s.pusher.run} {
+			s.workers.Go(func() { work(s.life) })
+		}
 		signal(s.maintainNow)
 	}
 	return s, nil
 }
 
-// open also reports whether the index is one that a crash has left.
 func (s *Store) open(opts Options) (recovered bool, err error) {
 	version, err := s.loadFormat(opts)
 	if err != nil {
@@ -165,12 +191,19 @@ func (s *Store) open(opts Options) (recovered bool, err error) {
 		}
 	}
 	s.found.add(s.checkIdentity(!s.readOnly)...)
+	return s.recover(opts.Repair)
+}
+
+func (s *Store) recover(repair bool) (recovered bool, err error) {
 	s.noteCipher = s.secrets.Keys.Cipher("notes", crypt.Salt{})
 	s.segments = segment.NewReader(s.segmentDir(), s.secrets, s.saltOf)
-	r := recovery{Store: s, repair: opts.Repair}
+	r := recovery{Store: s, repair: repair}
 	err = r.run()
 	return r.indexRecovered, err
 }
+
+// ownsIndex reports whether the store may write the index in its directory.
+func (s *Store) ownsIndex() bool { return !s.readOnly || s.mirror != nil }
 
 func (s *Store) segmentDir() disk.Dir { return s.dir.Sub("segments") }
 func (s *Store) indexDir() disk.Dir   { return disk.Dir{Path: s.dir.Join("index")} }
@@ -179,6 +212,7 @@ func (s *Store) indexDir() disk.Dir   { return disk.Dir{Path: s.dir.Join("index"
 func (s *Store) Close() error {
 	s.stop()
 	s.workers.Wait()
+	s.fetcher.loaders.Wait()
 	var err error
 	if !s.readOnly {
 		if err = s.Sync(); err == nil {
@@ -201,6 +235,9 @@ func (s *Store) closeFiles() error {
 	if s.segments != nil {
 		s.segments.Close()
 	}
+	if s.mirror != nil && s.mirror.temporary {
+		err = errors.Join(err, os.RemoveAll(s.path))
+	}
 	return errors.Join(err, s.lease.release(), s.lock.Close())
 }
 
@@ -214,7 +251,7 @@ func (s *Store) closeIndex() error {
 	}
 	if dir.Path != s.indexDir().Path {
 		return os.RemoveAll(dir.Path)
-	} else if ix.Status().Damaged && !s.readOnly {
+	} else if ix.Status().Damaged && s.ownsIndex() {
 		s.warn("the index was not marked as damaged", index.Distrust(dir))
 	}
 	return nil

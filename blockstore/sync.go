@@ -69,16 +69,22 @@ func (s *Store) Sync() error {
 	}
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
-	return s.sync(false)
+	return s.sync(nil)
 }
 
-// sync writes the blocks, then the journal that names them. With freeze, the
-// index also sets aside exactly those changes for badger. It needs syncMu.
-func (s *Store) sync(freeze bool) error {
+// sync writes the blocks, then the journal that names them. Unless it is
+// nil, atEnd runs as the last transaction of those. It needs syncMu.
+func (s *Store) sync(atEnd func() error) error {
 	if err := s.Writable(); err != nil {
 		return err
 	}
 	s.writeMu.Lock()
+	if atEnd != nil {
+		if err := atEnd(); err != nil {
+			s.writeMu.Unlock()
+			return err
+		}
+	}
 	if len(s.pending) > 0 {
 		s.lastSeq++
 		s.unwritten = append(s.unwritten, batch{seq: s.lastSeq, changes: s.pending, size: s.pendingBytes})
@@ -86,9 +92,6 @@ func (s *Store) sync(freeze bool) error {
 		s.pending, s.pendingBytes, s.spare = s.spare, 0, nil
 	}
 	blocks := s.writer.TakeUnsynced()
-	if freeze {
-		s.index.Freeze(s.journal.PositionOf(s.lastSeq))
-	}
 	s.writeMu.Unlock()
 
 	if err := blocks.Sync(); err != nil {
@@ -118,6 +121,15 @@ func (s *Store) sync(freeze bool) error {
 	}
 	if !blocks.Empty() {
 		signal(s.protector.wake)
+		signal(s.pusher.wake)
+	}
+	return nil
+}
+
+// freeze has the index set aside for badger exactly the changes that a sync is about to write.
+func (s *Store) freeze() error {
+	if seq := s.lastSeq + uint64(min(len(s.pending), 1)); !s.index.Status().Frozen {
+		s.index.Freeze(s.journal.PositionOf(seq))
 	}
 	return nil
 }

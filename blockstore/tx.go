@@ -21,6 +21,7 @@ const firstUserKey = " "
 type View struct {
 	store *Store
 	index *index.View
+	local bool // reads fetch nothing from the remote
 }
 
 // View runs read on the store as it is now.
@@ -29,6 +30,9 @@ func (s *Store) View(read func(*View) error) error {
 	defer s.release(&view)
 	return read(&View{store: s, index: &view})
 }
+
+// Local returns the view with reads that fail at once for a block that only the remote has.
+func (v *View) Local() *View { return &View{store: v.store, index: v.index, local: true} }
 
 func (s *Store) release(view *index.View) {
 	if damaged := view.Release(); damaged {
@@ -74,6 +78,7 @@ type Tx struct {
 	records  []byte                      // for the end of the newest segment
 	end      segment.Place               // of that segment, once there are records
 	guard    segment.Guard
+	quiet    bool // a remote need not learn of it
 	err      error
 }
 
@@ -90,6 +95,14 @@ func (s *Store) Update(change func(*Tx) error) error {
 		return err
 	}
 	return s.transact(change)
+}
+
+// updateQuietly is Update for what concerns only this disk.
+func (s *Store) updateQuietly(change func(*Tx) error) error {
+	return s.Update(func(tx *Tx) error {
+		tx.quiet = true
+		return change(tx)
+	})
 }
 
 // transact needs writeMu. In a read-only store, the change lasts until Close.
@@ -179,6 +192,10 @@ func (tx *Tx) commit() error {
 			tx.index.Set(segmentKey(id), info.encode())
 		}
 	}
+	counted := !s.changeCounted && !tx.quiet && tx.index.Changed()
+	if counted {
+		tx.counters.generation, tx.counters.changedAt = tx.counters.generation+1, uint64(time.Now().UnixMilli())
+	}
 	if tx.counters != s.counters {
 		tx.index.Set(countersKey, tx.counters.encode())
 	}
@@ -194,7 +211,10 @@ func (tx *Tx) commit() error {
 	if tx.counters.total.garbage() > s.counters.total.garbage() {
 		s.collector.noteGarbage(tx.counters.total)
 	}
-	s.setCounters(tx.counters)
+	if s.setCounters(tx.counters); counted {
+		s.changeCounted = true
+		s.pusher.noteChange(tx.counters.generation, time.Now())
+	}
 	if changes := tx.index.Commit(); !s.readOnly {
 		s.enqueue(changes)
 	}

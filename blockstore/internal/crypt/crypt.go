@@ -14,6 +14,7 @@ import (
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
+	"encoding/hex"
 	"hash"
 	"sync"
 )
@@ -35,6 +36,18 @@ type Salt [16]byte
 func NewSalt() (salt Salt) {
 	_, _ = rand.Read(salt[:]) // it never fails
 	return salt
+}
+
+// MarshalText gives the salt in hex.
+func (s Salt) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, s[:]), nil }
+
+// UnmarshalText reads what MarshalText gives.
+func (s *Salt) UnmarshalText(text []byte) error {
+	if len(text) != hex.EncodedLen(len(s)) {
+		return hex.ErrLength
+	}
+	_, err := hex.Decode(s[:], text)
+	return err
 }
 
 // IsZero reports whether there is no salt.

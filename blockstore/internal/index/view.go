@@ -163,6 +163,9 @@ func (tx *Tx) Set(key string, value []byte) {
 	tx.changes = append(tx.changes, entry.Entry{Key: key, Value: value})
 }
 
+// Changed reports whether anything has been set.
+func (tx *Tx) Changed() bool { return len(tx.changes) > 0 }
+
 // Size returns about the most that the changes take in the journal.
 func (tx *Tx) Size() (size int) {
 	for _, change := range tx.changes {

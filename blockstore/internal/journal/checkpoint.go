@@ -65,7 +65,10 @@ func (j *Journal) WriteCheckpoint(at Position, all iter.Seq2[entry.Entry, error]
 func (j *Journal) RemoveObsolete() error {
 	newest, ok := j.Checkpoint()
 	names, err := j.dir.Names()
-	if err != nil || !ok {
+	j.mu.Lock()
+	held := j.holds > 0
+	j.mu.Unlock()
+	if err != nil || !ok || held {
 		return err
 	}
 	for _, name := range names {

@@ -37,8 +37,8 @@ const (
 // Position is a point in the history of one copy of a store. Each opening for
 // writing has a salt of its own, so copies that go on separately part there.
 type Position struct {
-	Seq    uint64
-	Writer crypt.Salt // of entry Seq
+	Seq    uint64     `json:"seq"`
+	Writer crypt.Salt `json:"writer"` // of entry Seq
 }
 
 type frame struct {

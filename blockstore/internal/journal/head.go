@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 )
 
 const (
@@ -46,6 +47,15 @@ func (j *Journal) readHead() (at Position, err error) {
 		}
 	}
 	return at, nil
+}
+
+// Vouch has the journal in a directory count as damaged unless it reaches a position.
+func Vouch(dir disk.Dir, seed disk.Seed, at Position) error {
+	j := &Journal{dir: dir, seed: seed}
+	if err := j.writeHead(at); err != nil {
+		return errors.Join(err, j.Close())
+	}
+	return errors.Join(j.head.Sync(), j.Close())
 }
 
 // HasHead reports whether the journal knows how far it once went.

@@ -55,6 +55,7 @@ type Journal struct {
 	logBytes       int64
 	checkpoint     uint64
 	checkpointSize int64  // 0 if there is no checkpoint
+	holds          int    // keep obsolete files from being deleted
 	lostLog        uint64 // the last frame of a log that has vanished, or 0
 }
 

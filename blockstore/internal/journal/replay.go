@@ -135,15 +135,21 @@ func (c *chain) take(f frame) error {
 	return c.apply(f.Position, f.run)
 }
 
+func (j *Journal) readLogs(c *chain) (Position, error) {
+	j.mu.Lock()
+	logs := slices.Clone(j.logs)
+	j.mu.Unlock()
+	return j.readTheseLogs(c, logs)
+}
+
 // A frame is written only once the one before it is durable. So a bad frame is
 // a torn tail, and no loss, unless a later frame or the head vouches for it.
-func (j *Journal) readLogs(c *chain) (_ Position, err error) {
+func (j *Journal) readTheseLogs(c *chain, logs []uint64) (_ Position, err error) {
 	if c.head, err = j.readHead(); err != nil {
 		return c.last, err
 	}
-	j.mu.Lock()
-	logs, durable := slices.Clone(j.logs), max(c.head.Seq, j.checkpoint)
-	j.mu.Unlock()
+	checkpoint, _ := j.Checkpoint()
+	durable := max(c.head.Seq, checkpoint)
 	if c.Until != End {
 		durable = c.Until
 	}

@@ -2,6 +2,7 @@ package segment
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -29,6 +30,7 @@ type openSegment struct {
 	*disk.File
 	guard     Guard
 	confirmed atomic.Int64 // when it was last seen under its name
+	used      atomic.Int64
 }
 
 // NewReader returns a reader of the segments in dir. It asks saltOf, and not a
@@ -47,6 +49,24 @@ func shareOfFiles() int {
 	return int(min(max(limit.Cur/8, least), most))
 }
 
+// Missing is the damage of a segment that has no file.
+type Missing ID
+
+func (m Missing) Error() string { return fmt.Sprintf("segments/%v is missing", ID(m)) }
+
+// Is makes it match disk.ErrDamaged.
+func (Missing) Is(target error) bool { return target == disk.ErrDamaged }
+
+// LastRead returns when an open segment was last read, or the zero time.
+func (r *Reader) LastRead(id ID) time.Time {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if open := r.files[id]; open != nil {
+		return start.Add(time.Duration(open.used.Load()))
+	}
+	return time.Time{}
+}
+
 // Read fills buf from a place, and returns the guard that checks it.
 func (r *Reader) Read(buf []byte, at Place) (Guard, error) {
 	for {
@@ -56,11 +76,12 @@ func (r *Reader) Read(buf []byte, at Place) (Guard, error) {
 		}
 		switch {
 		case err == nil:
+			file.used.Store(int64(time.Since(start)))
 			return file.guard, nil
 		case errors.Is(err, os.ErrClosed):
 			continue // evicted since open
 		case errors.Is(err, fs.ErrNotExist):
-			err = disk.Damagef("segments/%v is missing", at.Segment)
+			err = Missing(at.Segment)
 		case errors.Is(err, io.EOF):
 			err = disk.Damagef("segments/%v is cut short", at.Segment)
 		case errors.Is(err, syscall.EIO):

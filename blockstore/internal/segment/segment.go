@@ -60,7 +60,7 @@ func List(dir disk.Dir) (l Listing, err error) {
 			l.Segments = append(l.Segments, ID(n))
 		case name[len(digits):] == paritySuffix:
 			l.Sidecars = append(l.Sidecars, ID(n))
-		case name[len(digits):] == paritySuffix+disk.TempSuffix:
+		case strings.HasSuffix(name, disk.TempSuffix):
 			l.Unfinished = append(l.Unfinished, name)
 		}
 	}

@@ -3,6 +3,7 @@ package volume
 import (
 	"sync"
 
+	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
 
@@ -35,8 +36,16 @@ func copyPages(dst []byte, start int, block *[blockSize]byte, pages catalog.Page
 	}
 }
 
+// reach says where a read may get its blocks.
+type reach func(*blockstore.View) *blockstore.View
+
+var (
+	anywhere reach = func(v *blockstore.View) *blockstore.View { return v }
+	thisDisk reach = (*blockstore.View).Local
+)
+
 // complete fills some of the absent pages of block n. If it cannot read them, it changes nothing.
-func (f *file) complete(n int64, b *dirtyBlock, pages catalog.Pages) error {
+func (f *file) complete(n int64, b *dirtyBlock, pages catalog.Pages, from reach) error {
 	if pages &= b.absent; pages == 0 {
 		return nil
 	}
@@ -49,7 +58,7 @@ func (f *file) complete(n int64, b *dirtyBlock, pages catalog.Pages) error {
 		}
 		var plan readPlan
 		plan.add(&slot, part{data: stored[:]}, pages&^slot.Lost)
-		if _, err := plan.run(tree.Blocks()); err != nil {
+		if _, err := plan.run(from(tree.Blocks())); err != nil {
 			f.noteDamage(n, err)
 			return err
 		}
@@ -68,7 +77,7 @@ func (f *file) overwrite(n int64, start int, data []byte, size int64) error {
 	}
 	touched := catalog.PagesTouched(start, end)
 	partly := touched & (catalog.PagesTouched(0, start) | catalog.PagesTouched(end, catalog.BytesIn(n, size)))
-	if err := f.complete(n, block, partly); err != nil {
+	if err := f.complete(n, block, partly, anywhere); err != nil {
 		return err
 	}
 	if block.lost&partly != 0 {

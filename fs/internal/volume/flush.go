@@ -88,7 +88,7 @@ func (f *file) sortOut(numbers []int64, size int64, patched *patches) (whole bat
 	// A block that cannot be read now stays incomplete. Its patch keeps the old
 	// reference, so the rest of it is back whenever the block is.
 	_ = coders.start(len(incomplete), func(i int) error {
-		_ = f.complete(incomplete[i], f.dirty[incomplete[i]], catalog.AllPages)
+		_ = f.complete(incomplete[i], f.dirty[incomplete[i]], catalog.AllPages, thisDisk)
 		return nil
 	}).wait()
 	for _, n := range numbers {

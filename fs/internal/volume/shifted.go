@@ -158,7 +158,7 @@ func (v *Volume) leadOf(b *pendingBlock) (found lead) {
 	return found
 }
 
-// readStored reads what a file's slots hold, whatever its size, and returns those slots.
+// readStored reads what a file's slots hold on this disk, whatever its size, and returns those slots.
 func readStored(view *blockstore.View, id ID, offset int64, dst []byte) ([]catalog.Slot, error) {
 	tree, err := treeOf(view, id)
 	if err != nil {
@@ -175,7 +175,7 @@ func readStored(view *blockstore.View, id ID, offset int64, dst []byte) ([]catal
 		}
 		plan.add(&slots[i], part, catalog.AllPages)
 	}
-	_, err = plan.run(view)
+	_, err = plan.run(view.Local())
 	return slots, err
 }
 

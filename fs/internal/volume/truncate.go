@@ -30,7 +30,7 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 		if keep > 0 && size < attr.Size {
 			block := newDirtyBlock(keep)
 			defer blockBuffers.Put(block.data)
-			if clip = f.complete(end, block, catalog.AllPages) != nil; !clip {
+			if clip = f.complete(end, block, catalog.AllPages, thisDisk) != nil; !clip {
 				last = batch{{n: end, plain: block.data[:keep], lost: block.lost}}
 			}
 			defer last.discard()

@@ -1,0 +1,187 @@
+// Package replica lays a store out in a bucket, and commits each state of it with a manifest.
+//
+//	rdcfs-remote                 says which store this is a copy of
+//	manifests/NUMBER             the newest is the commit
+//	journal/SEQ-SALT.checkpoint.N, journal/SEQ-SALT.logs
+//	segments/NUM/BER-SALT-LENGTH
+//	unused/TENURE-NUMBER         what that manifest did not name
+//	claims/NUMBER-WRITER         stands in for a conditional write
+//
+// Objects never change, and go only when no manifest has named them for a while.
+package replica
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+)
+
+// Errors to match with errors.Is.
+var (
+	// ErrOvertaken says that another writer has committed first.
+	ErrOvertaken = errors.New("another copy of the store has pushed to the remote")
+	// ErrForeign says that a place holds something else.
+	ErrForeign = errors.New("that place is not a remote of this store")
+)
+
+// Remote is a place that holds, or is to hold, a copy of one store.
+type Remote struct{ bucket.Client }
+
+func markerOf(store string) []byte {
+	return fmt.Appendf(nil, "rdcfs remote of the store %s\nRead it with 'rdcfs mount', 'rdcfs export' or 'rdcfs clone'.\n", store)
+}
+
+// Establish readies a place that has no manifest, and reports whether its server lacks conditional writes.
+func (r Remote) Establish(ctx context.Context, store string) (unconditional bool, err error) {
+	marker := markerOf(store)
+	found, err := r.Get(ctx, MarkerName, 0, make([]byte, 2*len(marker)))
+	switch {
+	case errors.Is(err, bucket.ErrNoBucket):
+		err = r.Make(ctx)
+	case errors.Is(err, bucket.ErrNoObject):
+		err = r.checkEmpty(ctx)
+	case err == nil && !bytes.HasPrefix(marker, found):
+		err = fmt.Errorf("%w: it holds another store; choose another place", ErrForeign)
+	}
+	if err == nil {
+		err = r.Put(ctx, MarkerName, marker)
+	}
+	if err != nil {
+		return false, err
+	}
+	return r.Probe(ctx, store)
+}
+
+// Probe reports whether the server of an established remote lacks conditional writes.
+func (r Remote) Probe(ctx context.Context, store string) (unconditional bool, err error) {
+	if err = r.PutNew(ctx, MarkerName, markerOf(store)); errors.Is(err, bucket.ErrExists) {
+		return false, nil
+	} else if errors.Is(err, bucket.ErrUnconditional) {
+		err = nil
+	}
+	return true, err
+}
+
+func (r Remote) checkEmpty(ctx context.Context) error {
+	for object, err := range r.List(ctx, "", "") {
+		if err != nil {
+			return err
+		} else if !strings.HasPrefix(object.Name, MarkerName+".") { // a marker that was cut off
+			return fmt.Errorf("%w: it holds %q; choose an empty place", ErrForeign, object.Name)
+		}
+	}
+	return nil
+}
+
+// Head is the newest manifest as a listing shows it.
+type Head struct {
+	Number uint64 // 0 if there is none
+	bucket.Object
+}
+
+// Head finds the newest manifest, if its number is at least from.
+func (r Remote) Head(ctx context.Context, from uint64) (head Head, err error) {
+	after := ""
+	if from > 0 {
+		after = manifestName(from - 1)
+	}
+	for object, err := range r.List(ctx, manifestsPrefix, after) {
+		if err != nil {
+			return Head{}, err
+		} else if number, ok := manifestNumber(object.Name); ok && number > head.Number {
+			head = Head{number, object}
+		}
+	}
+	return head, nil
+}
+
+// Fetch returns the bytes of a manifest that is what its name says.
+func (r Remote) Fetch(ctx context.Context, head Head) ([]byte, Header, error) {
+	if head.Size <= 0 || head.Size > maxManifestSize {
+		return nil, Header{}, errBadManifest
+	}
+	stored, err := r.Get(ctx, head.Name, 0, make([]byte, head.Size))
+	if err != nil {
+		return nil, Header{}, err
+	}
+	header, err := ParseHeader(stored)
+	if err == nil && header.Number != head.Number {
+		err = errBadManifest
+	}
+	return stored, header, err
+}
+
+// Commit makes a sealed manifest the newest, unless another has taken its
+// number. It returns the time of that by the server's clock.
+func (r Remote) Commit(ctx context.Context, m *Manifest) (time.Time, error) {
+	name := manifestName(m.Number)
+	var err error
+	if m.Unconditional {
+		err = r.putByClaim(ctx, m)
+	} else {
+		err = r.PutNew(ctx, name, m.stored)
+	}
+	if errors.Is(err, bucket.ErrExists) {
+		err = r.recognise(ctx, m)
+	}
+	if err != nil {
+		return time.Time{}, err
+	}
+	// A writer that has stalled may have used a number again, after its first holder was swept.
+	head, err := r.Head(ctx, m.Number)
+	if err == nil && head.Number > m.Number {
+		err = ErrOvertaken
+	} else if err == nil && (head.Number != m.Number || head.Size != int64(len(m.stored))) {
+		err = disk.Damagef("the remote has not kept the manifest that it was given")
+	}
+	return head.Time, err
+}
+
+// recognise tells a try whose reply was lost from another writer's.
+func (r Remote) recognise(ctx context.Context, m *Manifest) error {
+	found, err := r.Get(ctx, manifestName(m.Number), 0, make([]byte, len(m.stored)))
+	switch {
+	case err != nil || bytes.Equal(found, m.stored):
+		return err
+	case bytes.HasPrefix(m.stored, found): // the server has kept a try that was cut off
+		return r.Put(ctx, manifestName(m.Number), m.stored)
+	}
+	return ErrOvertaken
+}
+
+// claimLife is how long the claim of a writer that has died keeps others out.
+const claimLife = 10 * time.Minute
+
+// putByClaim writes a claim and then lists the others. Of two writers, at least one sees the other.
+func (r Remote) putByClaim(ctx context.Context, m *Manifest) error {
+	prefix := fmt.Sprintf("%s%016x-", claimsPrefix, m.Number)
+	own := fmt.Sprintf("%s%x", prefix, m.Writer[:])
+	if err := r.Put(ctx, own, m.ID[:]); err != nil {
+		return err
+	}
+	var now, rival time.Time
+	for claim, err := range r.List(ctx, prefix, "") {
+		if err != nil {
+			return err
+		} else if claim.Name == own {
+			now = claim.Time
+		} else if claim.Time.After(rival) {
+			rival = claim.Time
+		}
+	}
+	if !rival.IsZero() && now.Sub(rival) < claimLife {
+		return errors.Join(ErrOvertaken, r.Delete(ctx, own))
+	}
+	if head, err := r.Head(ctx, m.Number); err != nil {
+		return err
+	} else if head.Number != 0 {
+		return bucket.ErrExists
+	}
+	return r.Put(ctx, manifestName(m.Number), m.stored)
+}

@@ -1,0 +1,394 @@
+package blockstore
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
+	"github.com/rdcfs/rdcfs/blockstore/internal/index"
+	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
+	"github.com/rdcfs/rdcfs/blockstore/internal/replica"
+	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
+)
+
+// PushOptions say where and how to push.
+type PushOptions struct {
+	// Remote is a directory or an s3:// address. Empty is the remote of the settings.
+	Remote string
+	// Access is for a Remote other than that one.
+	Access Access
+	// TakeOver makes this store the remote's writer, and its state the remote's, whatever that was.
+	TakeOver bool
+	// Progress, if set, gets the bytes of segments that have been seen to.
+	Progress func(done, total int64)
+
+	resend bool // believe nothing of what the remote has
+}
+
+// Pushed is what a push did.
+type Pushed struct {
+	UploadedBytes, Requests int64
+	// DamagedSegments could not be sent whole. Each later push tries them again.
+	DamagedSegments int
+	// Warning says why unused objects were not deleted, if so.
+	Warning error
+}
+
+// Push returns when a remote holds every transaction that was committed before.
+// It makes the remote if that place is empty. If it is cut off, the remote stays
+// as it was, and the next push goes on from there.
+func (s *Store) Push(ctx context.Context, opts PushOptions) (Pushed, error) {
+	address := cmp.Or(opts.Remote, s.Settings().Remote)
+	if address == "" {
+		return Pushed{}, errors.New("the store has no remote")
+	}
+	location, err := bucket.Parse(address)
+	if err := cmp.Or(err, s.Writable()); err != nil {
+		return Pushed{}, err
+	}
+	if err := s.pusher.takeTurn(ctx); err != nil {
+		return Pushed{}, err
+	}
+	defer func() { <-s.pusher.turn }()
+	p := &push{Store: s, PushOptions: opts, location: location}
+	if err = p.connect(); err == nil {
+		err = p.run(ctx)
+	}
+	if err != nil {
+		err = s.named(fmt.Errorf("%s: %w", address, err))
+	}
+	if s.link.is(location) && ctx.Err() == nil {
+		s.pusher.noteOutcome(location, err)
+	}
+	if err == nil {
+		err = s.shelf.trim()
+	}
+	return Pushed{p.traffic.Uploaded.Load(), p.traffic.Requests.Load(), len(p.damaged), p.warning}, err
+}
+
+// push is one push.
+type push struct {
+	*Store
+	PushOptions
+	location bucket.Location
+	remote   replica.Remote
+	traffic  bucket.Traffic
+
+	next *replica.Manifest // at first, what the remote is known to hold
+	sending
+	warning error
+}
+
+func (p *push) connect() (err error) {
+	if p.link.is(p.location) {
+		p.remote, err = p.link.remote(p.link.patience.first)
+	} else {
+		var backend bucket.Backend
+		backend, err = p.location.Connect(bucket.Access(p.Access))
+		p.remote = p.link.over(backend, p.link.patience.first)
+	}
+	p.remote.Traffic = append(p.remote.Traffic, &p.traffic)
+	return err
+}
+
+func (p *push) run(ctx context.Context) error {
+	base, err := p.negotiate(ctx)
+	if err != nil {
+		return err
+	}
+	p.remote.Patience = p.link.patience.transfer
+	if p.secrets.Keys != nil {
+		ring, err := p.newestRing()
+		if p.next.Keys = ring.Stored(); err != nil {
+			return err
+		}
+	}
+	if base != nil && base.Generation == p.generation() && bytes.Equal(base.Keys, p.next.Keys) && len(base.Damaged) == 0 && !p.sweepIsDue() {
+		return p.remember(base)
+	}
+	if err := p.giveOrigin(); err != nil {
+		return err
+	}
+	p.from, p.retry = max(p.next.Watermark, 1), p.next.Damaged
+	// The bulk goes first, while the store is free to change and to reuse its room.
+	if err := p.sendSealed(ctx); err != nil {
+		return err
+	}
+	for healed := false; ; {
+		switch err := p.sendCut(ctx); {
+		case errors.Is(err, errVanished):
+		case errors.Is(err, errBadJournal) && !healed:
+			if healed, err = true, p.checkpoint(); err != nil {
+				return err
+			}
+		default:
+			return err
+		}
+	}
+}
+
+// negotiate checks that the store may push, and prepares the next manifest. It
+// returns the remote's newest if the store need only add to that.
+func (p *push) negotiate(ctx context.Context) (base *replica.Manifest, err error) {
+	writer, writerErr := p.writerID()
+	memory, err := p.readMemory(p.location)
+	if err := cmp.Or(writerErr, err); err != nil {
+		return nil, err
+	}
+	head, newest, err := p.findNewest(ctx, memory)
+	unreadable := errors.Is(err, ErrDamaged)
+	if err != nil && !unreadable {
+		return nil, err
+	}
+	known := false
+	if newest != nil {
+		if known, err = p.descendsFrom(newest); err != nil {
+			return nil, err
+		}
+	}
+	if err := p.objection(head, newest, memory, writer, known); err != nil {
+		return nil, err
+	}
+	if newest == nil {
+		p.next = (&replica.Manifest{Header: replica.Header{Store: p.id}, Remote: crypt.NewSalt(), Swept: time.Now()}).Successor()
+		p.next.Writer, p.next.Tenure, p.next.Number = writer, crypt.NewSalt(), head.Number+1
+		if memory != nil {
+			p.next.Number = max(p.next.Number, memory.Number+1) // so that no reader takes it for an older one
+		}
+		p.next.Unconditional, err = p.remote.Establish(ctx, p.id)
+		return nil, err
+	}
+	if newest.Writer != writer || !known {
+		if newest, err = p.takeOver(ctx, newest, writer); err != nil {
+			return nil, err
+		}
+	}
+	if p.next = newest.Successor(); known && !p.resend && (memory == nil || memory.Number <= head.Number) {
+		return newest, nil
+	}
+	p.next.Checkpoint, p.next.Watermark, p.next.Damaged = replica.Checkpoint{}, 0, nil
+	return nil, nil
+}
+
+// findNewest returns no manifest if the remote has none, or with ErrDamaged if it cannot be used.
+func (p *push) findNewest(ctx context.Context, memory *replica.Manifest) (head replica.Head, m *replica.Manifest, err error) {
+	if memory != nil {
+		head, err = p.remote.Head(ctx, memory.Number)
+	}
+	if err == nil && head.Number == 0 {
+		head, err = p.remote.Head(ctx, 0)
+	}
+	if errors.Is(err, bucket.ErrNoBucket) || err == nil && head.Number == 0 {
+		return head, nil, nil
+	} else if err != nil {
+		return head, nil, err
+	}
+	stored, header, err := p.remote.Fetch(ctx, head)
+	if err == nil && header.Store != p.id {
+		return head, nil, fmt.Errorf("%w: it holds another store; choose another place", replica.ErrForeign)
+	} else if err == nil {
+		m, err = replica.Parse(stored, p.secrets.Keys)
+	}
+	return head, m, err
+}
+
+func (p *push) objection(head replica.Head, newest, memory *replica.Manifest, writer crypt.Salt, known bool) error {
+	var reason string
+	switch {
+	case p.TakeOver:
+		return nil
+	case newest != nil && newest.Writer != writer:
+		reason = "another copy of it is"
+	case p.resend && memory != nil && memory.Writer == writer && head.Number <= memory.Number && (newest == nil || known):
+		return nil
+	case memory != nil && head.Number < memory.Number:
+		reason = fmt.Sprintf("it remembers push %d, but the remote has gone back to %d, so it has lost data or is another place", memory.Number, head.Number)
+	case newest == nil && head.Number > 0:
+		reason = "the remote's newest manifest is damaged, so that cannot be known"
+	case newest != nil && !known:
+		reason = "the remote has a state that this store has never had, from a copy of it or from before it was put back"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%w: %s", ErrNotWriter, reason)
+}
+
+// takeOver commits the same state under this store's name. From then on, the
+// earlier writer can neither commit nor delete what this one sends.
+func (p *push) takeOver(ctx context.Context, newest *replica.Manifest, writer crypt.Salt) (fence *replica.Manifest, err error) {
+	fence = newest.Successor()
+	fence.Writer, fence.Tenure = writer, crypt.NewSalt()
+	if fence.Unconditional, err = p.remote.Probe(ctx, p.id); err == nil {
+		_, err = p.commit(ctx, fence)
+	}
+	return fence, err
+}
+
+func (p *push) commit(ctx context.Context, m *replica.Manifest) (time.Time, error) {
+	if err := m.Seal(p.secrets.Keys); err != nil {
+		return time.Time{}, err
+	}
+	committed, err := p.remote.Commit(ctx, m)
+	if errors.Is(err, replica.ErrOvertaken) {
+		err = fmt.Errorf("%w: %w", ErrNotWriter, err)
+	}
+	return committed, err
+}
+
+func (p *push) giveOrigin() error {
+	err := p.updateQuietly(func(tx *Tx) error {
+		origin, err := tx.View.index.Get(originKey)
+		if salt := crypt.NewSalt(); origin == nil && err == nil {
+			tx.index.Set(originKey, salt[:])
+		}
+		return err
+	})
+	return cmp.Or(err, p.Protect())
+}
+
+// cut is the store at the moment that a push sends.
+type cut struct {
+	view      index.View
+	journal   *journal.Held
+	watermark segment.ID
+}
+
+// cutsKept covers the attempts whose commit may still turn up.
+const cutsKept = 6
+
+// takeCut seals the newest segment and log. Their files stay until the cut is released.
+func (p *push) takeCut() (c cut, err error) {
+	s, earlier := p.Store, p.next.Cut
+	_, confirmed := s.link.state()
+	p.next.Cut = crypt.NewSalt()
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+	viewed := false
+	err = s.sync(func() error {
+		s.writer.Seal()
+		err := s.transact(func(tx *Tx) error {
+			// No later opening may use a number below the watermark.
+			tx.counters.nextSegment = max(tx.counters.nextSegment, s.writer.Unsealed())
+			cuts, err := readCuts(tx.View.index, p.next.Remote)
+			value := slices.Clone(p.next.Cut[:])
+			for i, cut := range cuts {
+				if i < cutsKept || cut == earlier || confirmed != nil && cut == confirmed.Cut {
+					value = append(value, cut[:]...)
+				}
+			}
+			tx.index.Set(cutsKey(p.next.Remote), value)
+			tx.quiet = true
+			return err
+		})
+		c.view, c.watermark, viewed = s.index.View(), s.writer.Unsealed(), true
+		p.next.Generation, p.next.Time, s.changeCounted = s.counters.generation, time.Now(), false
+		return err
+	})
+	if err == nil {
+		c.journal, err = s.journal.Hold(s.durableSeq)
+	}
+	if err != nil && viewed {
+		s.release(&c.view)
+	}
+	return c, err
+}
+
+var errBadJournal = errors.New("the journal is unfit to be sent")
+
+func (p *push) sendCut(ctx context.Context) error {
+	pinned := p.from
+	if len(p.retry) > 0 {
+		pinned = min(pinned, slices.Min(p.retry))
+	}
+	defer p.collector.pin(pinned)()
+	before := *p.next
+	c, err := p.takeCut()
+	if err != nil {
+		return err
+	}
+	defer p.release(&c.view)
+	if err = p.sendSegments(ctx, &c.view, c.watermark); err == nil {
+		err = p.sendJournal(ctx, c.journal)
+	}
+	p.checkpointMu.Lock()
+	p.warn("old files of the journal were not deleted", c.journal.Release())
+	p.checkpointMu.Unlock()
+	if err != nil {
+		*p.next = before
+		return err
+	}
+	p.damaged = slices.DeleteFunc(p.damaged, func(id segment.ID) bool {
+		info, err := readSegmentInfo(&c.view, id)
+		return err == nil && info.live == 0
+	})
+	p.next.Watermark, p.next.Damaged = c.watermark, p.damaged
+	sweep := p.sweepIsDue()
+	if sweep {
+		p.next.Swept = time.Now()
+	}
+	committed, err := p.commit(ctx, p.next)
+	if err == nil {
+		err = p.remember(p.next)
+	}
+	if err == nil && sweep {
+		p.sweep(ctx, &c.view, committed)
+	}
+	return err
+}
+
+func (p *push) sendJournal(ctx context.Context, held *journal.Held) error {
+	err := held.Identify()
+	if err == nil && held.Salt.IsZero() {
+		err = errBadJournal // format 1, or no checkpoint at all
+	} else if err == nil {
+		err = p.remote.SendJournal(ctx, p.next, held)
+	}
+	if errors.Is(err, ErrDamaged) {
+		return fmt.Errorf("%w: %w", errBadJournal, err)
+	}
+	return err
+}
+
+func (p *push) remember(m *replica.Manifest) error {
+	if memory, _ := p.readMemory(p.location); memory == nil || memory.ID != m.ID {
+		err := p.space.retryWithReserve(reserveForJournal, func() error { return p.memorise(memoryName(p.location), m.Stored()) })
+		if err != nil {
+			return err
+		}
+	}
+	if p.link.is(p.location) {
+		p.link.mu.Lock()
+		defer p.link.mu.Unlock()
+		p.link.confirmed = m
+	}
+	return nil
+}
+
+// A sweep lists the whole remote, so it is rare unless the user wants room back soon.
+func (p *push) sweepIsDue() bool {
+	grace := p.Settings().grace()
+	return p.next.Number > 1 && (grace < time.Hour || time.Since(p.next.Swept).Abs() > grace/4)
+}
+
+func (p *push) sweep(ctx context.Context, view *index.View, committed time.Time) {
+	p.remote.Patience = p.link.patience.first
+	sweep := replica.Sweep{Remote: p.remote, Newest: p.next, Committed: committed, Grace: p.Settings().grace()}
+	sweep.Named = func(name string) (bool, error) {
+		info, err := readSegmentInfo(view, replica.SegmentOf(name))
+		if err != nil || info.live == 0 {
+			return false, err
+		}
+		own, err := objectName(view, info)
+		return own == name, err
+	}
+	if err := sweep.Run(ctx); err != nil && ctx.Err() == nil {
+		p.warning = fmt.Errorf("unused objects were not deleted from the remote: %w", err)
+		p.log.Warn("unused objects were not deleted from the remote", "error", err)
+	}
+}

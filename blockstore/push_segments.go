@@ -1,0 +1,191 @@
+package blockstore
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
+	"github.com/rdcfs/rdcfs/blockstore/internal/index"
+	"github.com/rdcfs/rdcfs/blockstore/internal/replica"
+	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
+)
+
+// transfers is how many segments are on their way at once, in either direction.
+const transfers = 5
+
+// segmentsPerRound bounds the memory of work on all segments, and how long it holds a view.
+const segmentsPerRound = 4096
+
+// errVanished says that a full disk has needed the room of a segment that a push or a copy still wanted.
+var errVanished = errors.New("the disk is too full to hold the store still")
+
+var images = sync.Pool{New: func() any { return new([]byte) }}
+
+// sending is how far a push has come with the segments.
+type sending struct {
+	from  segment.ID   // those below have been seen to
+	retry []segment.ID // except these
+
+	mu          sync.Mutex
+	damaged     []segment.ID
+	done, total int64
+}
+
+// inUse returns the next segments with live blocks in a range, and where to go on.
+func inUse(v *index.View, from, below segment.ID) (round []segmentInfo, next segment.ID, err error) {
+	c := v.Range(segmentKey(from), segmentKey(below))
+	for c.Next() {
+		info, err := parseSegmentInfo(segment.ID(keyNumber(c.Key())), c.Value())
+		if err != nil || len(round) == segmentsPerRound {
+			return round, info.id, err
+		} else if info.live > 0 {
+			round = append(round, info)
+		}
+	}
+	return round, below, c.Err()
+}
+
+// sendSealed sends the segments that are sealed now, unless they are few.
+func (p *push) sendSealed(ctx context.Context) error {
+	unsealed := p.unsealed()
+	if p.total = p.bytesFrom(p.from); p.total < 2*transfers*segment.TargetSize {
+		return nil
+	} else if err := p.Sync(); err != nil {
+		return err
+	}
+	for p.from < unsealed {
+		view := p.index.View()
+		round, next, err := inUse(&view, p.from, unsealed)
+		if p.release(&view); err == nil {
+			err = p.sendRound(ctx, round, false)
+		}
+		if err != nil {
+			return err
+		}
+		p.from = next
+	}
+	return nil
+}
+
+// bytesFrom adds up the segments in use from one on, as far as they can be read.
+func (s *Store) bytesFrom(first segment.ID) (size int64) {
+	view := s.index.View()
+	defer s.release(&view)
+	_ = eachSegment(&view, first, func(info segmentInfo) {
+		if info.live > 0 {
+			size += int64(info.length())
+		}
+	})
+	return size
+}
+
+// sendSegments sends the rest of what a cut has.
+func (p *push) sendSegments(ctx context.Context, view *index.View, watermark segment.ID) error {
+	for ; len(p.retry) > 0; p.retry = p.retry[1:] {
+		info, err := readSegmentInfo(view, p.retry[0])
+		if err == nil && info.live > 0 {
+			err = p.sendRound(ctx, []segmentInfo{info}, true)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for p.from < watermark {
+		round, next, err := inUse(view, p.from, watermark)
+		if err == nil {
+			err = p.sendRound(ctx, round, true)
+		}
+		if err != nil {
+			return err
+		}
+		p.from = next
+	}
+	return nil
+}
+
+// sendRound passes over a segment that has been dropped since, unless it is needed.
+func (p *push) sendRound(ctx context.Context, round []segmentInfo, needed bool) error {
+	listing := func() (bucket.Object, error, bool) { return bucket.Object{}, nil, false }
+	// An earlier push may have been cut off.
+	if len(round) > 1 || len(round) == 1 && (round[0].length() > smallSegment || p.next.Watermark == 0 || round[0].id < p.from) {
+		var stop func()
+		listing, stop = iter.Pull2(p.remote.List(ctx, replica.SegmentsPrefix, replica.SegmentsFrom(round[0].id)))
+		defer stop()
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(transfers)
+	object, err, more := listing()
+	for i := 0; i < len(round) && err == nil; i++ {
+		var name string
+		name, err = p.objectName(round[i])
+		for more && err == nil && object.Name < name {
+			object, err, more = listing()
+		}
+		found := object
+		if found.Name != name {
+			found = bucket.Object{Name: name}
+		}
+		if err = errors.Join(err, ctx.Err()); err == nil {
+			group.Go(func() error { return p.sendSegment(ctx, round[i], found, needed) })
+		}
+	}
+	if groupErr := group.Wait(); groupErr != nil {
+		return groupErr
+	}
+	return err
+}
+
+// sendSegment takes the object as it is listed, with no size if it is not.
+func (p *push) sendSegment(ctx context.Context, info segmentInfo, object bucket.Object, needed bool) error {
+	defer p.advance(info)
+	if p.link.is(p.location) && p.isAway(info.id) {
+		p.noteSent(info.id, object.Size == int64(info.length()) && !slices.Contains(p.next.Damaged, info.id))
+		return nil
+	}
+	buffer := images.Get().(*[]byte)
+	defer images.Put(buffer)
+	in, err := p.inspect(ctx, info, *buffer)
+	if err != nil {
+		return err
+	}
+	*buffer = in.image
+	if !in.intact {
+		if now, err := p.segmentInfo(info.id); err != nil || now.live == 0 && !needed {
+			return err
+		} else if now.live == 0 && in.missing {
+			return errVanished
+		} else if in.remoteErr != nil && !p.link.is(p.location) {
+			return in.remoteErr
+		}
+		// What is left of it is better than nothing, but not than what the remote has.
+		if p.noteSent(info.id, false); in.missing || object.Size == int64(info.length()) {
+			return nil
+		}
+	}
+	content := in.image[:info.length()]
+	if held, err := p.remote.Holds(ctx, object, content, p.resend); err != nil || held {
+		return err
+	}
+	return p.remote.Put(ctx, object.Name, content)
+}
+
+func (p *push) noteSent(id segment.ID, whole bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !whole && !slices.Contains(p.damaged, id) {
+		p.damaged = append(p.damaged, id)
+	}
+}
+
+func (p *push) advance(info segmentInfo) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.done += int64(info.length()); p.Progress != nil {
+		p.Progress(p.done, max(p.total, p.done))
+	}
+}
