@@ -49,20 +49,24 @@ func (s *Store) beginClone(path string) error {
 
 // endClone closes the store, which counts as one unless filling it has failed in more than some blocks.
 func (s *Store) endClone(fillErr error) error {
-	if fillErr == nil || errors.Is(fillErr, errSomeBlocks) {
+	if fillErr == nil || errors.Is(fillErr, ErrPartialCopy) {
 		if err := cmp.Or(s.Protect(), s.Sync()); err != nil {
 			return errors.Join(err, s.Close())
 		}
-		fillErr = errors.Join(fillErr, s.named(cmp.Or(s.dir.Remove(cloningName), s.dir.Sync())))
+		if err := cmp.Or(s.dir.Remove(cloningName), s.dir.Sync()); err != nil {
+			return errors.Join(s.named(err), s.Close())
+		}
+		return cmp.Or(s.Close(), fillErr)
 	}
 	return errors.Join(fillErr, s.Close())
 }
 
-var errSomeBlocks = errors.New("the copy is made, but for what could not be read")
+// ErrPartialCopy says that a store has been made, without some data that could not be read.
+var ErrPartialCopy = errors.New("the copy is made, but for what could not be read")
 
 // Clone makes a store in an empty directory from the newest state of a remote.
 // If it is cut off, another call goes on. If the remote lacks some segments, the
-// store is made without them, and the error is ErrDamaged.
+// store is made without them, and the error is ErrPartialCopy.
 func Clone(ctx context.Context, remote, path string, opts CloneOptions) error {
 	src, err := openSource(ctx, remote, opts.Options)
 	if err != nil {
@@ -93,7 +97,7 @@ func Clone(ctx context.Context, remote, path string, opts CloneOptions) error {
 		return s.endClone(nil)
 	}
 	if err = s.Fetch(ctx, opts.Progress); errors.Is(err, ErrDamaged) {
-		err = fmt.Errorf("%w: %w", errSomeBlocks, err)
+		err = fmt.Errorf("%w: %w", ErrPartialCopy, err)
 	} else if err != nil {
 		return s.endClone(err)
 	}
@@ -144,7 +148,7 @@ func (s *Store) becomeLazyClone() error {
 // CopyTo makes a store in an empty directory with all that this one has now.
 // The two share no identity and no key: a password makes the new one encrypted,
 // and an encrypted store needs one. Blocks that cannot be read are left out, and
-// the error is then ErrDamaged.
+// the error is then ErrPartialCopy.
 func (s *Store) CopyTo(ctx context.Context, path string, opts CloneOptions) error {
 	if s.Encrypted() && opts.Password == "" {
 		return ErrNeedsPassword
@@ -208,7 +212,7 @@ func (c *copier) run(ctx context.Context) error {
 		err = c.copyKeys(ctx)
 	}
 	if err == nil && c.done < c.total {
-		err = fmt.Errorf("%w: %w", errSomeBlocks, ErrDamaged)
+		err = fmt.Errorf("%w: %w", ErrPartialCopy, ErrDamaged)
 	}
 	return err
 }

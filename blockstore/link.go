@@ -35,8 +35,9 @@ type Access struct {
 	Endpoint, Region     string
 }
 
-// AccessFromEnvironment reads the usual AWS_* variables, and then the files in ~/.aws.
-func AccessFromEnvironment() Access { return Access(bucket.AccessFromEnvironment()) }
+// AccessFromEnvironment reads the usual AWS_* variables, and then the files in
+// .aws of a home directory, unless that is empty.
+func AccessFromEnvironment(home string) Access { return Access(bucket.AccessFromEnvironment(home)) }
 
 // How long a request is tried again. The first of a transfer should say soon
 // that something is wrong; later ones have work to lose.

@@ -39,6 +39,12 @@ type RemoteOptions struct {
 	Bulk bool
 }
 
+// cacheName keeps a directory that OpenRemote has filled from passing for a store.
+const cacheName = "cache"
+
+// Path returns the directory of the store, or for a remote, of its cache.
+func (s *Store) Path() string { return s.path }
+
 // mirror marks a store whose directory only holds what has been fetched from a remote.
 type mirror struct {
 	*source
@@ -197,6 +203,13 @@ func (src *source) openIn(ctx context.Context, dir string, opts RemoteOptions, t
 	}
 	return s.start(func() (bool, error) {
 		s.id, s.secrets = src.manifest.Store, src.secrets
+		if _, marked, err := s.dir.Size(cacheName); err != nil {
+			return false, err
+		} else if !marked {
+			if err := s.dir.WriteFile(cacheName, nil); err != nil {
+				return false, err
+			}
+		}
 		if seen, _ := s.readMemory(src.location); seen != nil && seen.Number > src.manifest.Number {
 			s.log.Warn("the remote has gone back to an earlier push than was read here before", "then", seen.Number, "now", src.manifest.Number)
 		}

@@ -21,7 +21,7 @@ import (
 type PushOptions struct {
 	// Remote is a directory or an s3:// address. Empty is the remote of the settings.
 	Remote string
-	// Access is for a Remote other than that one.
+	// Access, if it has credentials, replaces the store's own.
 	Access Access
 	// TakeOver makes this store the remote's writer, and its state the remote's, whatever that was.
 	TakeOver bool
@@ -87,9 +87,15 @@ type push struct {
 
 func (p *push) connect() (err error) {
 	if p.link.is(p.location) {
+		p.UseAccess(p.Access)
 		p.remote, err = p.link.remote(p.link.patience.first)
 	} else {
 		var backend bucket.Backend
+		p.link.mu.Lock()
+		if p.Access.KeyID == "" && p.link.access.KeyID != "" {
+			p.Access = p.link.access
+		}
+		p.link.mu.Unlock()
 		backend, err = p.location.Connect(bucket.Access(p.Access))
 		p.remote = p.link.over(backend, p.link.patience.first)
 	}

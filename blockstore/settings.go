@@ -96,9 +96,7 @@ func (s *Store) changeRemote(settings *storedSettings) (err error) {
 func (s *Store) isSameRemote(address string) bool {
 	_, confirmed := s.link.state()
 	location, err := bucket.Parse(address)
-	s.link.mu.Lock()
-	p := push{Store: s, location: location, PushOptions: PushOptions{Access: s.link.access}}
-	s.link.mu.Unlock()
+	p := push{Store: s, location: location}
 	if err != nil || confirmed == nil || p.connect() != nil {
 		return false
 	}

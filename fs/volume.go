@@ -26,6 +26,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/rights"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
@@ -78,7 +79,7 @@ func Open(storeDir string, opts Options) (*Volume, error) {
 	purpose := rights.Purpose{Write: !opts.ReadOnly, Create: opts.Create, KeepUser: true}
 	visit, err := rights.Open(storeDir, purpose, func(path string) (err error) {
 		core, err = volume.Open(path, volume.Options{
-			Create: opts.Create, ReadOnly: opts.ReadOnly, Codec: opts.Codec, Logger: opts.Logger, Password: opts.Password,
+			Create: opts.Create, ReadOnly: opts.ReadOnly, Codec: opts.Codec, Logger: opts.Logger, Password: opts.Password, Access: blockstore.AccessFromEnvironment(os.Getenv("HOME")),
 		})
 		return err
 	})

@@ -19,9 +19,15 @@ func newConfigCommand() *cobra.Command {
 		Long: `Show all settings, show the value of KEY, or set it. Settings are kept in the
 store, and apply at once, mounted or not.
 
-    parity     on     whether new data gets the parity that heals damage
-    max-size   none   the most that the volume may take; past it, it is full
+    parity         on     whether new data gets the parity that heals damage
+    max-size       none   the most that the volume may take; past it, it is full
+    remote         none   where push goes, and where data that the disk lacks comes from
+    push-every     5m     how soon a mounted volume pushes a change by itself, or off
+    keep-local     all    how much data stays on the disk once the remote has it
+    upload-limit   none   in bytes a second
+    remote-grace   24h    how long the remote keeps what it no longer needs
 
+Write a duration as 90s, 12h or 30d.
 Write a size as 500M, 10GiB or 1.5TB. M and MiB count in 1,024s, and MB in 1,000s.`,
 		Example: `  rdcfs config mnt
   rdcfs config mnt max-size 10GiB
@@ -36,6 +42,9 @@ Write a size as 500M, 10GiB or 1.5TB. M and MiB count in 1,024s, and MB in 1,000
 				err = admin.UnsetSetting(cmd.Context(), args[0], args[1])
 			case len(args) == 3:
 				err = admin.SetSetting(cmd.Context(), args[0], args[1], args[2])
+			}
+			if err == nil && (unset || len(args) == 3) && args[1] == "keep-local" {
+				err = fetch(cmd, args[0])
 			}
 			if changed := unset || len(args) == 3; err == nil && (!changed || bool(asJSON)) {
 				err = showSettings(cmd, asJSON, args[0], args[1:min(len(args), 2)])

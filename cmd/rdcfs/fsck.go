@@ -19,9 +19,12 @@ func newFsckCommand() *cobra.Command {
 		Long: `Check the structure of a volume, its counts of references, and the content of
 every block, snapshots included. The volume may be mounted and in use.
 
-Without --repair, nothing is changed. Repair heals the index and the journal from
-each other, and puts the structure right. It never hides damaged data: that
-reads as an I/O error until it is overwritten or deleted.
+Without --repair, nothing is changed. Repair heals data from its parity or from the
+remote, heals the index and the journal from each other, puts the structure right,
+and sends again what the remote has lost. It never hides damaged data: that reads
+as an I/O error until it is overwritten or deleted.
+
+VOLUME may be a remote, which is then read whole.
 
 The exit status is 3 if damage remains.`,
 		Example: `  rdcfs fsck mnt

@@ -33,7 +33,8 @@ func newRootCommand() *cobra.Command {
 		Long: `rdcfs keeps files compressed and deduplicated in a directory, the store, and
 mounts them as an ordinary filesystem, with snapshots.
 
-A VOLUME is a mountpoint or a store, mounted or not.
+A VOLUME is a mountpoint or a store, mounted or not. Commands that only read also
+take a remote, which is a copy that 'rdcfs push' has made.
 
 Exit status: 0 done, 1 failed, 2 wrong usage, 3 damage found and still there.
 When it is interrupted, it cleans up and then dies of the signal.`,
@@ -47,6 +48,7 @@ When it is interrupted, it cleans up and then dies of the signal.`,
 		newStatCommand(), newCodecCommand(), newAnalyzeCommand(),
 		newSnapshotCommand(), newImportCommand(), newExportCommand(), newLsCommand(), newCatCommand(),
 		newConfigCommand(), newKeyCommand(), newFsckCommand(), newGCCommand(),
+		newPushCommand(), newCloneCommand(), newFetchCommand(),
 		newCompressCommand(), newDecompressCommand(),
 		newVersionCommand(), newManCommand(),
 	))

@@ -4,11 +4,13 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"strings"
 	"sync/atomic"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/cmd/rdcfs/internal/daemonlog"
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/admin"
@@ -16,16 +18,17 @@ import (
 
 func newMountCommand() *cobra.Command {
 	var (
-		config             mountConfig
-		codecName, metrics string
-		log                string
-		options            []string
+		config                mountConfig
+		codecName, metrics    string
+		log, cache, cacheSize string
+		options               []string
 	)
 	cmd := &cobra.Command{
 		Use:   "mount STORE MOUNTPOINT",
 		Short: "Mount a store",
 		Long: `Mount the files in STORE on MOUNTPOINT, and leave a daemon to serve them. Both
-directories are made if they are missing.
+directories are made if they are missing. In place of STORE, a remote mounts
+read-only, as it was at its last push.
 
 ` + mountOptionsHelp,
 		Example: `  rdcfs mount store mnt
@@ -34,9 +37,9 @@ directories are made if they are missing.
 		ValidArgsFunction: completeDirs,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			err := config.parse(options, false)
-			for name, value := range map[string]string{"codec": codecName, "metrics": metrics, "log": log} {
+			for name, value := range map[string]string{"codec": codecName, "metrics": metrics, "log": log, "cache": cache, "cache-size": cacheSize} {
 				if err == nil && cmd.Flags().Changed(name) {
-					err = config.set(name, value)
+					err = config.set(strings.ReplaceAll(name, "-", "_"), value)
 				}
 			}
 			if err != nil {
@@ -49,6 +52,8 @@ directories are made if they are missing.
 	cmd.Flags().BoolVarP(&config.foreground, "foreground", "f", false, "stay in the foreground until unmounted, and log to standard error")
 	cmd.Flags().StringArrayVarP(&options, "options", "o", nil, "comma-separated mount `OPTIONS`")
 	cmd.Flags().StringVar(&log, "log", "", "log to `FILE` instead of syslog")
+	cmd.Flags().StringVar(&cache, "cache", "", "keep what is fetched from a remote in `DIR` (default ~/.cache/rdcfs)")
+	cmd.Flags().StringVar(&cacheSize, "cache-size", "1GiB", "keep at most `SIZE` of a remote's data")
 	cmd.Flags().StringVar(&metrics, "metrics", "", "serve Prometheus metrics at http://`ADDRESS`/metrics")
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("codec", completeCodecs))
 	return cmd
@@ -79,7 +84,7 @@ func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error 
 		return startDaemon(cmd, store, source)
 	}
 	var encrypted atomic.Bool
-	destination := daemonlog.Destination{File: c.log, Store: store, ReadOnly: c.Flags&syscall.MS_RDONLY != 0, Encrypted: encrypted.Load}
+	destination := daemonlog.Destination{File: c.log, Store: store, ReadOnly: c.Flags&syscall.MS_RDONLY != 0 || blockstore.IsRemote(store), Encrypted: encrypted.Load}
 	given, getPassword := source.given(), func(store string) (string, error) { return source.get(cmd.Context(), store) }
 	var parent parentLink
 	if detached {

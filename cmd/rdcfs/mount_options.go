@@ -1,6 +1,7 @@
 package main
 
 import (
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -12,6 +13,7 @@ import (
 const mountOptionsHelp = `Mount options:
 
     codec=NAME, log=FILE, metrics=ADDRESS   as the flags of 'rdcfs mount'
+    cache=DIR, cache_size=SIZE              likewise
     password_file=FILE, password_command=COMMAND
                                             where an encrypted store's password comes from
     allow_other                             let other users in, by the files' permissions
@@ -49,6 +51,8 @@ var flagOptions = map[string]flagOption{
 	"lazytime": {}, "nolazytime": {}, "default_permissions": {}, "acl": {}, "user_xattr": {},
 }
 
+var valueOptions = []string{"codec", "log", "metrics", "cache", "cache_size", "password_file", "password_command"}
+
 // parse applies lists of options in order. If sloppy, it passes over unknown ones.
 func (c *mountConfig) parse(lists []string, sloppy bool) error {
 	for _, list := range lists {
@@ -62,7 +66,7 @@ func (c *mountConfig) parse(lists []string, sloppy bool) error {
 				c.Flags = c.Flags&^flag.clear | flag.set
 			case name == "allow_other":
 				c.AllowOther = true
-			case name == "codec" || name == "log" || name == "metrics" || name == "password_file" || name == "password_command":
+			case slices.Contains(valueOptions, name):
 				if err := c.set(name, value); err != nil {
 					return err
 				}
@@ -96,6 +100,13 @@ func (c *mountConfig) set(name, value string) (err error) {
 		c.Codec, err = parseCodec(value)
 	case value == "":
 		err = usagef("%s needs a value", name)
+	case name == "cache":
+		c.Cache = value
+	case name == "cache_size":
+		if c.CacheSize, err = admin.ParseSize(value); err != nil {
+			return usageError{err}
+		}
+		c.CacheSize = max(c.CacheSize, 1) // 0 would be the default
 	case name == "log":
 		c.log = value
 	case name == "password_file":

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -63,4 +64,23 @@ func describeUsage(w io.Writer, usage admin.Usage) {
 			{"Garbage that gc would free", size(v.ReclaimableBytes)},
 		})
 	}
+	for _, r := range usage.Remotes {
+		describeRemote(w, r)
+	}
+}
+
+func describeRemote(w io.Writer, r admin.RemoteStatus) {
+	pushed, behind := "never", "nothing"
+	if !r.Pushed.IsZero() {
+		pushed = r.Pushed.Local().Format(time.DateTime)
+	}
+	if !r.BehindSince.IsZero() {
+		behind = size(r.BehindBytes) + ", and the changes since " + r.BehindSince.Local().Format(time.DateTime)
+	}
+	rows := [][]string{{"Remote", quote(r.Remote)}, {"Last push", pushed}, {"Behind by", behind}, {"In the remote alone", size(r.RemoteOnlyBytes)}}
+	if r.LastError != "" {
+		rows = append(rows, []string{"Last error", escapeControls(r.LastError)})
+	}
+	fmt.Fprintln(w)
+	printTable(w, "ll", rows)
 }

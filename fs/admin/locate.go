@@ -19,8 +19,11 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// findStore returns the canonical path of a volume's store.
+// findStore returns the canonical path of a volume's store, or the address of a remote.
 func findStore(target string) (string, error) {
+	if isAddress(target) {
+		return blockstore.CheckRemote(target)
+	}
 	path, err := mounts.Canonical(target)
 	if err != nil {
 		return "", err
@@ -34,6 +37,12 @@ func findStore(target string) (string, error) {
 		return "", fmt.Errorf("%s is not a volume, but lies inside one: name its mountpoint, %s", target, m.Point)
 	}
 	return path, nil
+}
+
+// isAddress reports whether a name is that of a remote that is no directory.
+func isAddress(name string) bool {
+	checked, err := blockstore.CheckRemote(name)
+	return name != "" && (err != nil || !filepath.IsAbs(checked))
 }
 
 // storeOf makes sure that a mount's store is still where the mount table says.
@@ -68,12 +77,16 @@ func locate(paths []string) (stores []string, files map[string][]located, err er
 	files = map[string][]located{}
 	for _, path := range paths {
 		var st unix.Stat_t
-		if err := unix.Stat(path, &st); err != nil {
+		isRemote := blockstore.IsRemote(path)
+		if err := unix.Stat(path, &st); err != nil && !isRemote {
 			return nil, nil, fmt.Errorf("%s: %w", path, err)
 		}
 		m, inVolume := mounts.OnDevice(st.Dev)
 		store, id := m.Source, volume.ID(st.Ino)
 		switch {
+		case isRemote && !inVolume:
+			store, err = findStore(path)
+			id = volume.Root
 		case inVolume && files[store] == nil:
 			store, err = storeOf(m)
 		case inVolume:

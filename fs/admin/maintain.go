@@ -99,6 +99,12 @@ var checkOperation = define("fsck", func(j *job, repair bool) (CheckReport, erro
 		_ = j.volume.Sync()
 	}
 	found, err := fsck.Run(j.ctx, j.store, fsck.Options{Repair: repair, InUse: j.volume != nil, Progress: j.progressInBytes})
+	if err == nil {
+		lost, remoteErr := j.store.CheckReplica(j.ctx, repair)
+		if found.Findings, err = append(found.Findings, lost...), j.ctx.Err(); remoteErr != nil && err == nil {
+			j.skipped(j.storePath, "warning: the remote was not checked or not repaired: "+remoteErr.Error())
+		}
+	}
 	report := CheckReport{Inodes: found.Inodes}
 	for _, f := range found.Findings {
 		report.Problems = append(report.Problems, Problem{Description: f.Problem, Repaired: f.Repaired})

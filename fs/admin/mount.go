@@ -35,6 +35,10 @@ type MountOptions struct {
 	AllowOther bool
 	// Metrics is a TCP address on which to serve Prometheus metrics, or empty.
 	Metrics string
+	// Cache is where the mount of a remote keeps what it has fetched, and CacheSize
+	// how much of the data. The defaults are ~/.cache/rdcfs and 1 GiB.
+	Cache     string
+	CacheSize int64
 	// Logger gets damage and failures. Nil discards them.
 	Logger *slog.Logger
 	// Ready, if set, is called once the mount answers.
@@ -43,7 +47,7 @@ type MountOptions struct {
 	Notice func(Notice)
 }
 
-// Serve mounts a store, and returns when it has been unmounted and closed. It
+// Serve mounts a store, or a remote for reading, and returns when it has been unmounted and closed. It
 // creates the store and the mountpoint if they are missing, and clears away a
 // mount whose daemon has died.
 //
@@ -56,7 +60,12 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	if opts.Notice == nil {
 		opts.Notice = func(Notice) {}
 	}
-	if d.store, err = mounts.Canonical(store); err != nil {
+	if d.store = store; isAddress(store) {
+		_, err = blockstore.CheckRemote(store)
+	} else {
+		d.store, err = mounts.Canonical(store)
+	}
+	if err != nil {
 		return err
 	}
 	if d.mountpoint, err = mounts.Canonical(mountpoint); err != nil {
@@ -68,7 +77,16 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	if err := fusedev.Check(); err != nil {
 		return err
 	}
-	if err := d.open(ctx, opts); err != nil {
+	if blockstore.IsRemote(d.store) {
+		// Whoever can write to a remote can put any file in it.
+		opts.Flags |= unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV
+		err = d.openRemote(ctx, opts)
+	} else if opts.Cache != "" || opts.CacheSize != 0 {
+		err = fmt.Errorf("%s is not a remote, and only a remote has a cache", store)
+	} else {
+		err = d.open(ctx, opts)
+	}
+	if err != nil {
 		return err
 	}
 	return d.close(d.serve(ctx, opts))
@@ -131,10 +149,13 @@ func hasFiles(path string, butFor ...string) bool {
 func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 	readOnly := opts.Flags&unix.MS_RDONLY != 0
 	var isNew bool
+	remote := accessFor(d.store)
 	open := func(password string) (err error) {
 		d.visit, err = rights.Open(d.store, rights.Purpose{Write: !readOnly, Create: true}, func(path string) (err error) {
 			isNew = !hasFiles(path, "lost+found")
-			d.volume, err = volume.Open(path, volume.Options{Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log, Password: password})
+			d.volume, err = volume.Open(path, volume.Options{
+				Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log, Password: password, Access: remote, AutoPush: true,
+			})
 			return err
 		})
 		return err

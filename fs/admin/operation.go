@@ -49,6 +49,9 @@ func define[In, Out any](name string, run func(*job, In) (Out, error)) operation
 
 func (op operation[In, Out]) runWatched(j *job, in In) (Out, error) {
 	defer j.watch()()
+	if j.volume != nil {
+		defer j.volume.GiveUpWhen(func() bool { return j.ctx.Err() != nil })()
+	}
 	if j.file != nil {
 		if info, err := j.file.Stat(); err != nil || info.Mode().Type() != os.ModeNamedPipe {
 			defer rights.BeginImport(j.forRoot)()
@@ -123,7 +126,12 @@ func (op operation[In, Out]) call(ctx context.Context, target string, r request,
 
 func (op operation[In, Out]) callStore(ctx context.Context, store string, r request, in In) (out Out, err error) {
 	j := &job{ctx: ctx, storePath: store, file: r.file, watcher: r.watcher, forRoot: rights.IsRoot()}
-	daemon, err := acquire(ctx, store, func() error { return j.open(r.access) })
+	var daemon *daemonStatus
+	if blockstore.IsRemote(store) {
+		err = j.openRemote(r.access)
+	} else {
+		daemon, err = acquire(ctx, store, func() error { return j.open(r.access) })
+	}
 	if errors.Is(err, blockstore.ErrNotStore) {
 		return out, fmt.Errorf("%w, and no volume is mounted there", err)
 	} else if err != nil {
@@ -154,10 +162,11 @@ func (j *job) open(a access) error {
 }
 
 func (j *job) openWith(a access, password string) (err error) {
+	remote := accessFor(j.storePath)
 	j.visit, err = rights.Open(j.storePath, rights.Purpose{Write: a.write, Create: a.create}, func(path string) (err error) {
 		if a.storeOnly {
-			j.store, err = blockstore.Open(path, blockstore.Options{ReadOnly: !a.write, Repair: true, Password: password})
-		} else if j.volume, err = volume.Open(path, volume.Options{Create: a.create, ReadOnly: !a.write, Password: password}); err == nil {
+			j.store, err = blockstore.Open(path, blockstore.Options{ReadOnly: !a.write, Repair: true, Password: password, Access: remote})
+		} else if j.volume, err = volume.Open(path, volume.Options{Create: a.create, ReadOnly: !a.write, Password: password, Access: remote}); err == nil {
 			j.store = j.volume.Store()
 		}
 		return err

@@ -1,10 +1,12 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 )
@@ -41,6 +43,69 @@ var settingRules = []settingRule{
 			return err
 		},
 	},
+	{
+		key: "remote", initial: "none",
+		show: func(s blockstore.Settings) string { return cmp.Or(s.Remote, "none") },
+		parse: func(s *blockstore.Settings, value string) (err error) {
+			if s.Remote = ""; value != "none" {
+				s.Remote, err = blockstore.CheckRemote(value)
+			}
+			return err
+		},
+	},
+	{
+		key: "push-every", initial: formatDuration(blockstore.DefaultPushEvery),
+		show: func(s blockstore.Settings) string {
+			if s.PushEvery < 0 {
+				return "off"
+			}
+			return formatDuration(cmp.Or(s.PushEvery, blockstore.DefaultPushEvery))
+		},
+		parse: func(s *blockstore.Settings, value string) (err error) {
+			if s.PushEvery = -1; plainText(value) != "off" {
+				if s.PushEvery, err = ParseDuration(value); err == nil && s.PushEvery < 100*time.Millisecond {
+					err = fmt.Errorf("%q is under 100ms: write off for never", value)
+				}
+			}
+			return err
+		},
+	},
+	{
+		key: "keep-local", initial: "all",
+		show: func(s blockstore.Settings) string {
+			if s.KeepLocal == 1 {
+				return "0"
+			}
+			return formatLimit(s.KeepLocal, "all")
+		},
+		parse: func(s *blockstore.Settings, value string) (err error) {
+			if size, err := ParseSize(value); err == nil && size == 0 {
+				s.KeepLocal = 1 // less than any segment, where 0 would be no limit
+				return nil
+			}
+			s.KeepLocal, err = parseLimit(value, "all", 1<<10)
+			return err
+		},
+	},
+	{
+		key: "upload-limit", initial: "none",
+		show: func(s blockstore.Settings) string { return formatLimit(s.UploadLimit, "none") },
+		parse: func(s *blockstore.Settings, value string) (err error) {
+			s.UploadLimit, err = parseLimit(strings.TrimSuffix(plainText(value), "/s"), "none", 1000)
+			return err
+		},
+	},
+	{
+		key: "remote-grace", initial: formatDuration(blockstore.DefaultRemoteGrace),
+		show: func(s blockstore.Settings) string {
+			return formatDuration(cmp.Or(s.RemoteGrace, blockstore.DefaultRemoteGrace))
+		},
+		parse: func(s *blockstore.Settings, value string) error {
+			grace, err := ParseDuration(value)
+			s.RemoteGrace = max(grace, 1) // 0 would be the default
+			return err
+		},
+	},
 }
 
 type badSetting struct{ error }
@@ -72,10 +137,20 @@ var (
 	settingsOperation = define("config", func(j *job, _ nothing) (blockstore.Settings, error) {
 		return j.store.Settings(), nil
 	})
-	configureOperation = define("config set", func(j *job, s Setting) (nothing, error) {
-		return false, j.store.Configure(s.applyTo)
+	configureOperation = define("config set", func(j *job, in settingInput) (nothing, error) {
+		if j.store.UseAccess(in.Access); in.Key == "remote" {
+			if err := j.checkOutside(in.Value); err != nil {
+				return false, err
+			}
+		}
+		return false, j.store.Configure(in.applyTo)
 	})
 )
+
+type settingInput struct {
+	Setting
+	Access blockstore.Access // for a daemon that was started without
+}
 
 // Settings returns the settings of a volume with the given keys, or else all of them.
 func Settings(ctx context.Context, volume string, keys ...string) ([]Setting, error) {
@@ -100,14 +175,24 @@ func Settings(ctx context.Context, volume string, keys ...string) ([]Setting, er
 	return settings, nil
 }
 
-// SetSetting changes a setting, durably and at once.
+// SetSetting changes a setting, durably and at once. After a change of keep-local,
+// [Fetch] brings the disk in line.
 func SetSetting(ctx context.Context, volume, key, value string) error {
 	s := Setting{key, value}
 	// A mistake is caught before a password is asked for, or a store upgraded.
-	if err := s.applyTo(new(blockstore.Settings)); err != nil {
+	var parsed blockstore.Settings
+	if err := s.applyTo(&parsed); err != nil {
 		return err
 	}
-	_, err := configureOperation.call(ctx, volume, writing, s)
+	store, err := findStore(volume)
+	in := settingInput{Setting: s}
+	if key == "remote" {
+		// A directory is where the caller means it, and not where the daemon would.
+		in.Value, in.Access = cmp.Or(parsed.Remote, "none"), accessFor(store)
+	}
+	if err == nil {
+		_, err = configureOperation.callStore(ctx, store, writing, in)
+	}
 	return err
 }
 

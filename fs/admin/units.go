@@ -107,6 +107,18 @@ func ParseDuration(typed string) (time.Duration, error) {
 	return time.Duration(total.Int64()), nil
 }
 
+// formatDuration takes the largest unit that is exact to the millisecond.
+func formatDuration(d time.Duration) string {
+	ms := d.Milliseconds()
+	for _, name := range []string{"d", "h", "m", "s"} {
+		unit := time.Duration(durationUnits[name]).Milliseconds()
+		if ms%unit == 0 && (ms > 0 || name == "s") && (d != day || name != "d") {
+			return strconv.FormatInt(ms/unit, 10) + name
+		}
+	}
+	return strconv.FormatInt(ms, 10) + "ms"
+}
+
 // parseLimit reads a size of at least least, or else the word for no limit, which gives 0.
 func parseLimit(typed, unlimited string, least int64) (int64, error) {
 	if plainText(typed) == unlimited {

@@ -22,6 +22,8 @@ type Usage struct {
 	Codecs map[codec.Codec]CodecUsage `json:"codecs"`
 	// Volume is set if the files include a volume's root.
 	Volume *VolumeUsage `json:"volume,omitempty"`
+	// Remotes has the state of each of those volumes' remotes.
+	Remotes []RemoteStatus `json:"remotes,omitempty"`
 }
 
 // CodecUsage is the part of a Usage that has one codec.
@@ -51,6 +53,7 @@ type volumeUsage struct {
 	Files, Logical int64
 	ByCodec        map[codec.Codec]volume.CodecUsage
 	Beyond         *volume.Beyond
+	Remote         *RemoteStatus
 }
 
 var usageOperation = define("stat", func(j *job, files []located) (volumeUsage, error) {
@@ -69,7 +72,9 @@ var usageOperation = define("stat", func(j *job, files []located) (volumeUsage, 
 		return out, nil
 	}
 	beyond, err := usage.Beyond(j.ctx)
-	out.Beyond = &beyond
+	if out.Beyond = &beyond; err == nil {
+		out.Remote, err = remoteStatusOf(j.store)
+	}
 	return out, err
 })
 
@@ -89,6 +94,9 @@ func Stat(ctx context.Context, paths []string, w Watcher) (Usage, error) {
 func (u *Usage) add(part volumeUsage) {
 	u.Files += part.Files
 	u.LogicalBytes += min(part.Logical, math.MaxInt64-u.LogicalBytes)
+	if part.Remote != nil {
+		u.Remotes = append(u.Remotes, *part.Remote)
+	}
 	whole := &VolumeUsage{}
 	if part.Beyond != nil {
 		if u.Volume == nil {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/url"
 	"os"
-	"os/user"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -97,9 +96,9 @@ type Access struct {
 	Endpoint, Region     string
 }
 
-// AccessFromEnvironment reads the AWS_* variables, and then the files in ~/.aws.
-// It runs no program, and asks no server.
-func AccessFromEnvironment() Access {
+// AccessFromEnvironment reads the AWS_* variables, and then the files in .aws of
+// a home directory, unless that is empty. It runs no program, and asks no server.
+func AccessFromEnvironment(home string) Access {
 	a := Access{
 		KeyID: os.Getenv("AWS_ACCESS_KEY_ID"), Secret: os.Getenv("AWS_SECRET_ACCESS_KEY"), Token: os.Getenv("AWS_SESSION_TOKEN"),
 		Endpoint: cmp.Or(os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL")),
@@ -110,7 +109,10 @@ func AccessFromEnvironment() Access {
 		{"AWS_SHARED_CREDENTIALS_FILE", "credentials", profile},
 		{"AWS_CONFIG_FILE", "config", strings.Replace("profile "+profile, "profile default", "default", 1)},
 	} {
-		path := cmp.Or(os.Getenv(file.variable), filepath.Join(homeDir(), ".aws", file.name))
+		path := os.Getenv(file.variable)
+		if path == "" && home != "" {
+			path = filepath.Join(home, ".aws", file.name)
+		}
 		content, err := ini.LoadSources(ini.LoadOptions{AllowNestedValues: true, SpaceBeforeInlineComment: true}, path)
 		if err != nil {
 			continue
@@ -122,16 +124,6 @@ func AccessFromEnvironment() Access {
 		a.Endpoint, a.Region = cmp.Or(a.Endpoint, value("endpoint_url")), cmp.Or(a.Region, value("region"))
 	}
 	return a
-}
-
-// homeDir needs no $HOME, which a mount at boot lacks.
-func homeDir() string {
-	if home := os.Getenv("HOME"); home != "" {
-		return home
-	} else if account, err := user.Current(); err == nil {
-		return account.HomeDir
-	}
-	return "/"
 }
 
 // Connect makes no request.

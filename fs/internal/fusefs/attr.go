@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"slices"
@@ -19,7 +20,7 @@ func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 	defer a.time("getattr").stop()
 	id := node(&in.InHeader)
 	if in.Flags()&fuse.FUSE_GETATTR_FH != 0 && in.Fh() == writeHandle {
-		if err := a.admitWrite(id); err != nil {
+		if err := cmp.Or(a.awaitUpload(in.Pid), a.admitWrite(id)); err != nil {
 			return a.status(err)
 		}
 	}

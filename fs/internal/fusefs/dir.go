@@ -38,6 +38,7 @@ func newFile(header *fuse.InHeader, mode, umask uint32) volume.NewFile {
 }
 
 func (a *adapter) create(header *fuse.InHeader, name string, file volume.NewFile, out *fuse.EntryOut) fuse.Status {
+	a.lastWriter.Store(header.Pid)
 	attr, err := a.v.Create(node(header), name, file)
 	status := a.nameStatus(err)
 	if status.Ok() {

@@ -31,6 +31,7 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	if err := a.v.Writable(id); err != nil {
 		return a.status(err)
 	}
+	a.lastWriter.Store(in.Pid)
 	if out.Fh = writeHandle; a.writers.count(id, 1) {
 		a.refreshBlocks(id)
 	}
@@ -49,6 +50,7 @@ func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fus
 
 func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	defer a.time("create").stop()
+	a.lastWriter.Store(in.Pid)
 	attr, err := a.v.Create(node(&in.InHeader), name, newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	status := a.nameStatus(err)
 	if status.Ok() {
@@ -97,6 +99,8 @@ func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	if err != nil && in.WriteFlags&fuse.WRITE_CACHE != 0 {
 		a.writers.lose(id, err, syscall.Errno(status))
 		a.ForgetAttr(id)
+	} else if a.v.Crowded() {
+		a.ForgetAttr(id) // so that the next write(2) asks
 	}
 	return uint32(len(data)), status
 }

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -42,10 +43,11 @@ type adapter struct {
 	observe func(op string, took time.Duration)
 	flags   uintptr // of the mount
 
-	writers   writers
-	barrierMu sync.Mutex
-	anchor    anchor
-	visited   visited
+	writers    writers
+	lastWriter atomic.Uint32 // the thread that has last asked to write or create
+	barrierMu  sync.Mutex
+	anchor     anchor
+	visited    visited
 }
 
 func (a *adapter) String() string { return "rdcfs" }

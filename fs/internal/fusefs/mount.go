@@ -50,6 +50,7 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 		visited: visited{byID: map[volume.ID]*visit{}, byName: map[string]*visit{}},
 	}
 	v.SetCache(a)
+	v.GiveUpWhen(func() bool { return isToldToStop(a.lastWriter.Load()) })
 	// go-fuse marks this as experimental, so its version stays pinned.
 	protocol := fuse.NewProtocolServer(a, &fuse.MountOptions{
 		MaxWrite: fusedev.MaxRequest, MaxBackground: fusedev.MaxBackground, CongestionThreshold: fusedev.MaxBackground,

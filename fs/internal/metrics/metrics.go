@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -78,6 +80,21 @@ func (c storeCollector) Collect(out chan<- prometheus.Metric) {
 	send(counter, "healed_pages_total", "Damaged pages of 4 KiB that have been healed.", int64(stats.HealedPages), nil)
 	send(counter, "cache_hits_total", "Index pages found in memory.", int64(stats.CacheHits), nil)
 	send(counter, "cache_misses_total", "Index pages read from badger.", int64(stats.CacheMisses), nil)
+	remote := c.v.Store().RemoteStatus()
+	send(counter, "remote_requests_total", "Requests to remotes, each try on its own.", remote.Requests, nil)
+	send(counter, "remote_uploaded_bytes_total", "Bytes sent to remotes.", remote.UploadedBytes, nil)
+	send(counter, "remote_downloaded_bytes_total", "Bytes fetched from remotes.", remote.DownloadedBytes, nil)
+	if remote.Remote != "" {
+		var behind time.Duration
+		if !remote.BehindSince.IsZero() {
+			behind = time.Since(remote.BehindSince)
+		}
+		send(gauge, "remote_behind_bytes", "Stored bytes that the remote lacks.", remote.BehindBytes, nil)
+		send(gauge, "remote_behind_seconds", "Age of the oldest change that the remote lacks.", int64(math.Ceil(behind.Seconds())), nil)
+		send(gauge, "remote_pushed_timestamp_seconds", "The moment that the remote holds.", max(remote.Pushed.Unix(), 0), nil)
+		send(gauge, "remote_last_error", "1 if the last push failed.", int64(min(len(remote.LastError), 1)),
+			prometheus.Labels{"error": strings.ToValidUTF8(remote.LastError, "?")})
+	}
 	for direction, byCodec := range map[string]map[codec.Codec]blockstore.Traffic{"write": stats.Written, "read": stats.Read} {
 		for _, used := range codec.All() {
 			labels := prometheus.Labels{"codec": used.String(), "direction": direction}

@@ -32,6 +32,9 @@ type Visit struct {
 // ErrOwnersRights matches the errors that say how root must use another user's store.
 var ErrOwnersRights = errors.New("root uses a store with its owner's rights")
 
+// Here is the visit to a directory that the process has made for itself.
+func Here(dir string) *Visit { return &Visit{Path: dir, store: dir} }
+
 // begin gives the process the rights with which it may open a store. Root takes
 // the owner's; if it may not switch, it may only read another user's store.
 func begin(store string, p Purpose) (*Visit, error) {

@@ -19,7 +19,14 @@ func (v *Volume) available() int64 {
 // checkRoom returns ENOSPC unless size more bytes fit. The caller must hold none
 // of the volume's locks.
 func (v *Volume) checkRoom(size int64) error {
-	return v.makeRoom(func() bool { return v.available()-metadataCost >= size })
+	enough := func() bool { return v.available()-metadataCost >= size }
+	err := v.makeRoom(enough)
+	if isOwn(err, syscall.ENOSPC) {
+		if v.warn("no room was made by way of the remote", v.store.AwaitRoom(enough, v.impatience.givenUp)); enough() {
+			return nil
+		}
+	}
+	return err
 }
 
 // HasRoomAfter reports whether a failure was for lack of room, and size bytes fit by now.

@@ -47,6 +47,8 @@ type Options struct {
 	Codec    codec.Codec // for new files whose directory names none; 0 is RDC
 	Logger   *slog.Logger
 	Password string
+	Access   blockstore.Access
+	AutoPush bool
 }
 
 // Volume is an open volume. It is safe for concurrent use.
@@ -60,8 +62,9 @@ type Volume struct {
 	cache    atomic.Pointer[Cache]
 	damage   damageLog
 
-	snapshots snapshotList
-	trails    trails
+	snapshots  snapshotList
+	trails     trails
+	impatience impatience
 	// restoring is the snapshot that the live tree is on its way back to, and reads as meanwhile.
 	restoring atomic.Uint64
 
@@ -91,18 +94,25 @@ func Open(path string, opts Options) (*Volume, error) {
 	if opts.Codec != 0 && !opts.Codec.Valid() {
 		return nil, fmt.Errorf("there is no codec %d", opts.Codec)
 	}
-	log := cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	store, err := blockstore.Open(path, blockstore.Options{Create: opts.Create, ReadOnly: opts.ReadOnly, Logger: log, Password: opts.Password})
+	store, err := blockstore.Open(path, blockstore.Options{
+		Create: opts.Create, ReadOnly: opts.ReadOnly, Logger: opts.Logger, Password: opts.Password, Access: opts.Access, AutoPush: opts.AutoPush,
+	})
 	if err != nil {
 		return nil, err
 	}
+	return Over(store, opts)
+}
+
+// Over is Open for a store that is open, which it takes over even if it fails.
+func Over(store *blockstore.Store, opts Options) (*Volume, error) {
+	log := cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	v := &Volume{
 		store: store, readOnly: opts.ReadOnly, codec: cmp.Or(opts.Codec, codec.RDC), log: log,
 		files: map[ID]*file{}, holds: map[ID]holdGroup{},
 		flushSoon: make(chan struct{}, 1), flushNow: make(chan struct{}, 1), cleanSoon: make(chan struct{}, 1),
 	}
 	if err := v.prepare(); err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), store.Close())
+		return nil, errors.Join(fmt.Errorf("%s: %w", store.Path(), err), store.Close())
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	v.stop = stop
