@@ -64,12 +64,17 @@ func ChangeKey(ctx context.Context, volume string, newPassword func() (string, e
 func makeKey(ctx context.Context, volume string, newPassword func() (string, error),
 	wrap func(*blockstore.Keys, string) (blockstore.Key, error),
 ) (Key, error) {
+	// The new password is asked for between two visits, since its file is the caller's and not the store's owner's.
+	if _, err := ListKeys(ctx, volume); err != nil {
+		return Key{}, err
+	}
+	password, err := newPassword()
+	if err != nil {
+		return Key{}, err
+	}
 	var made blockstore.Key
-	err := withKeys(ctx, volume, true, func(keys *blockstore.Keys) (err error) {
-		var password string
-		if rights.AsRoot(func() { password, err = newPassword() }); err == nil {
-			made, err = wrap(keys, password)
-		}
+	err = withKeys(ctx, volume, true, func(keys *blockstore.Keys) (err error) {
+		made, err = wrap(keys, password)
 		return err
 	})
 	return Key(made), err

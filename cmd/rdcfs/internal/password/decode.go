@@ -2,7 +2,6 @@
 package password
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -39,14 +38,21 @@ func read(r io.Reader) (string, error) {
 }
 
 // unmarkedDecoder knows UTF-16 without a byte-order mark by its zeros, which UTF-8 text never has.
+// If they do not tell the order of the bytes, they stay, and are refused.
 func unmarkedDecoder(saved []byte) transform.Transformer {
-	zero := bytes.LastIndexByte(saved, 0)
-	if zero < 0 {
-		return transform.Nop
-	} else if zero%2 == 0 {
-		return xunicode.UTF16(xunicode.BigEndian, xunicode.IgnoreBOM).NewDecoder()
+	var zeros [2]int
+	for i, b := range saved {
+		if b == 0 {
+			zeros[i%2]++
+		}
 	}
-	return xunicode.UTF16(xunicode.LittleEndian, xunicode.IgnoreBOM).NewDecoder()
+	switch {
+	case zeros[0] > zeros[1]:
+		return xunicode.UTF16(xunicode.BigEndian, xunicode.IgnoreBOM).NewDecoder()
+	case zeros[0] < zeros[1]:
+		return xunicode.UTF16(xunicode.LittleEndian, xunicode.IgnoreBOM).NewDecoder()
+	}
+	return transform.Nop
 }
 
 func isNotText(r rune) bool {
