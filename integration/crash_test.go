@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"bytes"
 	"flag"
 	"fmt"
 	"os"
@@ -69,6 +70,12 @@ func (d *disk) cutPower() {
 	v.sh("cp --sparse=always image copy")
 }
 
+func (d *disk) restorePower() {
+	must(d.v.t, unix.Unmount(d.v.dir+"/disk", unix.MNT_DETACH))
+	d.v.sh("mv copy image")
+	d.mount()
+}
+
 func TestPowerCutsLoseNothingThatWasSynced(t *testing.T) {
 	t.Parallel()
 	v, d := onDisk(t, 256*miB)
@@ -76,9 +83,7 @@ func TestPowerCutsLoseNothingThatWasSynced(t *testing.T) {
 	w := newWorkload(v)
 	for i := 0; i < *powerCuts && !t.Failed(); i++ {
 		w.runUntil(d.cutPower)
-		must(t, unix.Unmount(v.dir+"/disk", unix.MNT_DETACH))
-		v.sh("mv copy image")
-		d.mount()
+		d.restorePower()
 		w.recoverFromCrash()
 	}
 	t.Logf("%d power cuts in %d steps", *powerCuts, w.steps.Load())
@@ -121,6 +126,35 @@ func TestUnsyncedWritesBecomeDurableByThemselves(t *testing.T) {
 	eventually(t, "a copy of the store has the file", func() bool {
 		return strings.Contains(v.try("rm -rf copy; cp -r store copy; rdcfs export copy | tar -xO").stdout, "small")
 	})
+}
+
+// A busy machine gets longer pauses. The log says which was enough.
+func TestAQuietMountOutlastsAPowerCut(t *testing.T) {
+	t.Parallel()
+	v, d := onDisk(t, 100*miB)
+	v.mount()
+	for pause := 300 * time.Millisecond; pause < time.Minute; pause *= 3 {
+		for i := range 50 {
+			v.write(fmt.Sprint(i), text(uint64(pause)+uint64(i), 10000))
+		}
+		v.sh("sync -f mnt")
+		time.Sleep(pause)
+		exited := v.exited
+		d.cutPower()
+		<-exited
+		d.restorePower()
+		v.mount()
+		kept := 0
+		for i := range 50 {
+			if bytes.Equal(readIfThere(t, v.path(fmt.Sprint(i))), text(uint64(pause)+uint64(i), 10000)) {
+				kept++
+			}
+		}
+		if t.Logf("%d of 50 files outlasted a cut after %v", kept, pause); kept == 50 {
+			return
+		}
+	}
+	t.Error("the files never became durable")
 }
 
 func TestInterruptedDeletingAndRestoringResume(t *testing.T) {

@@ -3,7 +3,6 @@ package integration
 import (
 	"bytes"
 	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -11,26 +10,32 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// rot flips a bit in the segment that holds some bytes as they are, and takes away the parity that would heal it.
-func (v *volume) rot(stored []byte) {
+// rotBlock flips a bit in the nth of the blocks that fill the first segment, and takes away the parity that would heal it.
+func (v *volume) rotBlock(n int) {
 	v.t.Helper()
-	for _, path := range value(filepath.Glob(v.store + "/segments/*.seg")) {
-		if at := bytes.Index(value(os.ReadFile(path)), stored[:32]); at >= 0 {
-			must(v.t, writeAt(path, int64(at), []byte{stored[0] ^ 1}))
-			must(v.t, os.Remove(strings.TrimSuffix(path, ".seg")+".par"))
-			return
+	segment, middle := v.segments()[0], int64(n*blockSize+blockSize/2)
+	must(v.t, writeAt(segment, middle, []byte{value(readAt(segment, middle, 1))[0] ^ 1}))
+	must(v.t, os.Remove(sidecarOf(segment)))
+}
+
+// writeInOrder stores a file's blocks one after the other.
+func (v *volume) writeInOrder(name string, data []byte) {
+	v.t.Helper()
+	must(v.t, withFile(v.path(name), os.O_WRONLY|os.O_CREATE|os.O_SYNC, func(file *os.File) (err error) {
+		for at := 0; at < len(data) && err == nil; at += blockSize {
+			_, err = file.Write(data[at:min(at+blockSize, len(data))])
 		}
-	}
-	v.t.Fatal("the bytes are not in the store")
+		return err
+	}))
 }
 
 // withDamage returns a volume whose dir/file has lost its third block, and that file's content.
 func withDamage(t *testing.T) (*volume, []byte) {
 	v, data := mounted(t), noise(1, 20*blockSize)
 	v.sh("mkdir mnt/dir; echo fine > mnt/other")
-	v.write("dir/file", data)
+	v.writeInOrder("dir/file", data)
 	v.unmount()
-	v.rot(data[2*blockSize:])
+	v.rotBlock(2)
 	v.mount()
 	return v, data
 }

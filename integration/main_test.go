@@ -36,6 +36,7 @@ func TestMain(m *testing.M) {
 		os.Setenv("PATH", filepath.Dir(program)+":"+os.Getenv("PATH")+":/usr/sbin:/sbin"),
 		os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0"),
 		os.Setenv("LC_ALL", "C"),
+		choosePassword(dir),
 	)
 	status := 1
 	if err == nil {

@@ -6,9 +6,11 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -55,7 +57,24 @@ func (m stepMaker) step() step {
 			return withFile(root+p, os.O_RDWR, func(file *os.File) error { return use(root, file) })
 		})
 	}
-	switch m.IntN(20) {
+	switch m.IntN(24) {
+	case 20, 21:
+		return onFile("overwrite stored pages", func(_ string, file *os.File) (err error) {
+			for i := int64(0); i <= int64(variant%4) && err == nil; i++ {
+				if err = file.Sync(); err == nil {
+					_, err = file.WriteAt(noise(uint64(other+i), pageSize), (offset/pageSize+i*int64(variant))*pageSize)
+				}
+			}
+			return err
+		})
+	case 22, 23:
+		return onFile("shifted copy", func(root string, file *os.File) error {
+			content, err := io.ReadAll(io.LimitReader(file, 20*blockSize))
+			if err := cmp.Or(err, file.Sync()); err != nil {
+				return err
+			}
+			return writeSynced(root+q, slices.Insert(content, min(int(other)/4, len(content)), data[:len(data)%5000]...))
+		})
 	case 0, 1, 2, 3:
 		return plain("write", func(root string) error { return writeAt(root+p, offset, data) })
 	case 4:

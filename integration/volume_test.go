@@ -3,10 +3,14 @@ package integration
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"io/fs"
+	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -20,6 +24,7 @@ import (
 type volume struct {
 	t               *testing.T
 	dir, store, mnt string
+	password        []string // the flags that open the store, if it is encrypted
 	daemon          *exec.Cmd
 	exited          chan struct{}
 }
@@ -65,7 +70,7 @@ func (v *volume) finish() {
 	if _, err := os.Stat(v.store); v.t.Failed() {
 		v.t.Log("the daemon's log:\n" + v.log())
 	} else if err == nil {
-		v.rdcfs("fsck", v.store).expect(v.t, 0, "clean")
+		v.unlocked("fsck", v.store).expect(v.t, 0, "clean")
 	}
 }
 
@@ -78,6 +83,7 @@ func (v *volume) log() string {
 func (v *volume) start(flags ...string) {
 	v.t.Helper()
 	needFUSE(v.t)
+	flags = slices.Concat(flags, v.password)
 	log := value(os.OpenFile(filepath.Join(v.dir, "log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600))
 	daemon, exited := exec.Command(program, append([]string{"mount", "--foreground", v.store, v.mnt}, flags...)...), make(chan struct{})
 	daemon.Stderr = log
@@ -172,6 +178,8 @@ func (v *volume) path(name string) string { return filepath.Join(v.mnt, name) }
 
 func (v *volume) rdcfs(args ...string) outcome { return execute(v.dir, nil, program, args...) }
 
+func (v *volume) unlocked(args ...string) outcome { return v.rdcfs(slices.Concat(args, v.password)...) }
+
 func (v *volume) try(script string) outcome {
 	return execute(v.dir, nil, "bash", "-euo", "pipefail", "-c", script)
 }
@@ -237,6 +245,27 @@ func (v *volume) usage(name string) (u usage) {
 	must(v.t, json.Unmarshal([]byte(v.rdcfs("stat", "--json", v.path(name)).expect(v.t, 0)), &u))
 	return u
 }
+
+// mountWithMetrics returns a function that reads one of the daemon's counters.
+func (v *volume) mountWithMetrics() (metric func(name string) int64) {
+	v.t.Helper()
+	listener := value(net.Listen("tcp", "127.0.0.1:0"))
+	must(v.t, listener.Close())
+	v.mount("--metrics", listener.Addr().String())
+	return func(name string) int64 {
+		response := value(http.Get("http://" + listener.Addr().String() + "/metrics"))
+		_, rest, _ := strings.Cut(string(value(io.ReadAll(response.Body))), "\nrdcfs_"+name+" ")
+		must(v.t, response.Body.Close())
+		var count float64
+		value(fmt.Sscan(rest, &count))
+		return int64(count)
+	}
+}
+
+// segments returns the paths of the store's segments, the oldest first.
+func (v *volume) segments() []string { return value(filepath.Glob(v.store + "/segments/*.seg")) }
+
+func sidecarOf(segment string) string { return strings.TrimSuffix(segment, ".seg") + ".par" }
 
 // disk is an ext4 image on a loop device, at "disk" beside a volume's mountpoint.
 type disk struct {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -32,12 +33,21 @@ type workload struct {
 func newWorkload(v *volume) *workload {
 	log := &appender{}
 	return &workload{v: v, random: rand.New(rand.NewPCG(*seed, 1)), activities: []activity{
-		log, &overwriter{}, &replacer{}, &copier{}, &keeper{log: log, snapshots: map[string]int64{}},
+		log, &overwriter{}, &replacer{}, &copier{}, &shifter{}, &keeper{log: log, snapshots: map[string]int64{}},
 	}}
 }
 
 // runUntil keeps all the activities going for a random count of steps, and calls crash in their midst.
-func (w *workload) runUntil(crash func()) {
+func (w *workload) runUntil(crash func()) { w.runThrough(func() {}, crash) }
+
+// advance waits for a random count of steps.
+func (w *workload) advance() {
+	goal := w.steps.Load() + 1 + w.random.Int64N(400)
+	eventually(w.v.t, "the workload advances", func() bool { return w.steps.Load() >= goal || w.v.t.Failed() })
+}
+
+// runThrough is runUntil, and goes on through a call of meanwhile first.
+func (w *workload) runThrough(meanwhile, crash func()) {
 	var crashing atomic.Bool
 	var running sync.WaitGroup
 	for _, a := range w.activities {
@@ -52,8 +62,9 @@ func (w *workload) runUntil(crash func()) {
 			}
 		})
 	}
-	goal := w.steps.Load() + 1 + w.random.Int64N(400)
-	eventually(w.v.t, "the workload advances", func() bool { return w.steps.Load() >= goal || w.v.t.Failed() })
+	defer crashing.Store(true)
+	w.advance()
+	meanwhile()
 	crashing.Store(true)
 	exited := w.v.exited
 	crash()
@@ -149,9 +160,10 @@ func pageContent(version uint64) []byte {
 }
 
 func (o *overwriter) step(v *volume, random *rand.Rand) error {
-	first := random.IntN(tablePages)
+	// Half of the writes are single pages, which become pieces of their blocks.
+	first, count := random.IntN(tablePages), 1+random.IntN(2)*random.IntN(20)
 	var data []byte
-	for page := first; page < min(first+1+random.IntN(20), tablePages); page++ {
+	for page := first; page < min(first+count, tablePages); page++ {
 		o.version++
 		o.later[page] = append(o.later[page], o.version)
 		data = append(data, pageContent(o.version)...)
@@ -247,6 +259,39 @@ func (c *copier) verify(_ *testing.T, v *volume) {
 			v.expectFile(fmt.Sprint("copy", slot), original(version))
 		}
 	}
+}
+
+// shifter saves editions of one text, each with an insertion, so that they share blocks at other offsets.
+type shifter struct{ durable [3]uint64 }
+
+func edition(version uint64) []byte {
+	base := text(77, 24*blockSize)
+	return slices.Insert(base, int(version>>16)%len(base), text(version, 1+int(version%5000))...)
+}
+
+func (s *shifter) step(v *volume, random *rand.Rand) error {
+	slot, version := random.IntN(len(s.durable)), 1+random.Uint64N(1<<40)
+	s.durable[slot] = 0
+	err := writeSynced(v.path(fmt.Sprint("edition", slot)), edition(version))
+	if err == nil {
+		s.durable[slot] = version
+	}
+	return err
+}
+
+func (s *shifter) verify(_ *testing.T, v *volume) {
+	for slot, version := range s.durable {
+		if version != 0 {
+			v.expectFile(fmt.Sprint("edition", slot), edition(version))
+		}
+	}
+}
+
+func writeSynced(path string, data []byte) error {
+	return withFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, func(file *os.File) error {
+		_, err := file.Write(data)
+		return cmp.Or(err, file.Sync())
+	})
 }
 
 // keeper takes and deletes snapshots, recodes and collects.
