@@ -107,7 +107,7 @@ ln -s /proc/self/mounts /etc/mtab; echo nobody:x:65534:65534::/:/bin/sh > /etc/p
 [ -f /fuse.ko ] && insmod /fuse.ko
 chmod 666 /dev/fuse
 echo "Linux $(uname -r)"
-tests='/bin/tests -program /bin/rdcfs -tree-tar /src.tar -test.v -test.parallel 1 -test.timeout 0'
+tests='/bin/tests -program /bin/rdcfs -tree-tar /src.tar -daemon-limit 1h -test.v -test.parallel 1 -test.timeout 0'
 $tests -test.run %q; first=$?
 su nobody -c "$tests -test.run BeforeUnmounting"
 echo "the statuses are $first and $?"

@@ -17,7 +17,10 @@ import (
 	"time"
 )
 
-var seed = flag.Uint64("seed", 1, "seed of the random workloads")
+var (
+	seed        = flag.Uint64("seed", 1, "seed of the random workloads")
+	daemonLimit = flag.Duration("daemon-limit", 8*time.Minute, "how long a daemon may run before it counts as hung")
+)
 
 // program is the rdcfs under test.
 var program string

@@ -90,7 +90,7 @@ func (v *volume) start(flags ...string) {
 	must(v.t, daemon.Start())
 	must(v.t, log.Close())
 	// A mount that hangs must fail its test, not stop the whole run.
-	watchdog := time.AfterFunc(8*time.Minute, func() { _ = daemon.Process.Signal(syscall.SIGQUIT) })
+	watchdog := time.AfterFunc(*daemonLimit, func() { _ = daemon.Process.Signal(syscall.SIGQUIT) })
 	go func() {
 		_ = daemon.Wait() // ProcessState has the result
 		watchdog.Stop()
