@@ -263,7 +263,7 @@ func (c *collector) removeUnlisted() (err error) {
 	if len(c.unlisted) == 0 {
 		return nil
 	}
-	if err := c.store.Sync(); err != nil {
+	if err := c.store.settle(); err != nil {
 		return err
 	}
 	c.pinsMu.Lock()

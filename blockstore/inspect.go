@@ -41,6 +41,7 @@ func (s *Store) inspect(ctx context.Context, info segmentInfo, buffer []byte) (*
 	if in.missing = errors.Is(err, fs.ErrNotExist); err != nil && !in.missing {
 		return nil, err
 	}
+	whole = s.redo.patch(in) || whole
 	if in.intact = s.secrets.Intact(in.image, info.salt); !in.intact {
 		if err := s.mendImage(in); err != nil {
 			return nil, err

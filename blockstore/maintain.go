@@ -71,7 +71,8 @@ func (s *Store) tidy() {
 	s.sealSegment()
 	s.collector.freed.Store(true)
 	s.warn("maintenance failed", s.maintain(ctx))
-	s.warn("some data has no parity yet", cmp.Or(s.Protect(), s.Sync()))
+	s.warn("some data has no parity yet", cmp.Or(s.Protect(), s.settle()))
+	s.warn("the journal was not folded", s.foldRedo())
 	s.warn("the index was not flushed", s.flushIndex(0))
 }
 
@@ -97,7 +98,7 @@ func (s *Store) flush(rotate bool) error {
 		s.syncMu.Lock()
 		err := s.sync(s.freeze)
 		if err == nil && rotate {
-			err = s.journal.Rotate()
+			s.redoBytes, err = 0, s.journal.Rotate()
 		}
 		s.syncMu.Unlock()
 		if err == nil {

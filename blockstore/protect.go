@@ -34,6 +34,9 @@ func (p *protector) run(ctx context.Context) {
 		} else if !disk.IsFull(err) {
 			p.store.warn("some data has no parity yet", err)
 		}
+		if newestToo {
+			p.store.warn("the journal was not folded", p.store.foldRedo())
+		}
 		if due == nil && (behind || err != nil) {
 			due = time.After(coverDelay)
 		}
@@ -55,7 +58,7 @@ func (p *protector) run(ctx context.Context) {
 
 // Protect makes all committed transactions durable, with their parity.
 func (s *Store) Protect() error {
-	if err := s.Sync(); err != nil || s.readOnly {
+	if err := s.settle(); err != nil || s.readOnly {
 		return err
 	}
 	_, err := s.protector.catchUp(context.Background(), true)
@@ -134,7 +137,7 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 		return err
 	}
 	// A sidecar of bytes that a crash can still take away would be of no use.
-	if err := s.Sync(); err != nil {
+	if err := s.settle(); err != nil {
 		return err
 	}
 	in, err := s.inspect(ctx, info, p.buffer)

@@ -11,6 +11,7 @@ package blockstore
 //	0x05                   ->  settings
 //	0x06                   ->  the salt that names segments of format 1 in remotes
 //	0x07 remote's id       ->  the ids of the last attempts to push there
+//	0x08 segment offset    ->  its salt, and records; in the journal alone
 
 import (
 	"cmp"
@@ -32,6 +33,7 @@ const (
 	sharesSpace  = 0x04
 	settingsKey  = "\x05"
 	originKey    = "\x06"
+	redoSpace    = 0x08
 	cutsSpace    = 0x07
 )
 

@@ -46,6 +46,9 @@ func (r *recovery) run() (err error) {
 	if err := r.replay(); err != nil {
 		return err
 	}
+	if err := r.finishRedo(); err != nil {
+		return err
+	}
 	r.lastSeq, r.durableSeq = r.last.Seq, r.last.Seq
 	view := r.index.View()
 	counters, countersErr := readCounters(&view)
@@ -117,7 +120,7 @@ func (r *recovery) replay() (err error) {
 	if r.index == nil {
 		return r.reindex(keepIndex || r.journalDamage != nil)
 	}
-	r.last, err = r.journal.ReadAfter(r.index.Status().Applied, r.replayInto(r.index, journal.End, r.lose))
+	r.last, err = r.journal.ReadAfter(r.index.Status().Applied, r.replayInto(r.index, journal.End, r.lose, &r.redo))
 	return err
 }
 
@@ -187,7 +190,7 @@ func (r *recovery) reindex(keepOld bool) (err error) {
 		return err
 	}
 	r.index = index.New(r.indexConfig(dir))
-	r.last, err = r.journal.ReadAll(r.replayInto(r.index, journal.End, onDamage))
+	r.last, err = r.journal.ReadAll(r.replayInto(r.index, journal.End, onDamage, &r.redo))
 	return err
 }
 

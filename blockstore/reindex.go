@@ -37,7 +37,7 @@ func (s indexSource) Site(damage error) (disk.Dir, error) {
 }
 
 func (s indexSource) Refill(empty *index.Index, until journal.Position) error {
-	last, err := s.journal.ReadAll(s.replayInto(empty, until.Seq, journal.Stop))
+	last, err := s.journal.ReadAll(s.replayInto(empty, until.Seq, journal.Stop, nil))
 	if err == nil && last != until {
 		return journal.ErrParted
 	}
@@ -45,12 +45,17 @@ func (s indexSource) Refill(empty *index.Index, until journal.Position) error {
 }
 
 // replayInto flushes as it goes, where there is room, to keep memory bounded.
-func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) error) journal.Replay {
+func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) error, redo *redo) journal.Replay {
 	return journal.Replay{Until: until, Damage: onDamage, Apply: func(at journal.Position, changes []entry.Entry) error {
-		ix.Apply(changes)
+		ix.Apply(redo.sift(changes))
 		grown := ix.Status().ActiveBytes
 		if grown < replayThreshold || !s.ownsIndex() && ix.Dir().Path == s.indexDir().Path || !s.space.roomToFlush(ix.Dir(), grown) {
 			return nil
+		}
+		if redo != nil {
+			if err := s.finishRedo(); err != nil {
+				return err
+			}
 		}
 		ix.Freeze(at)
 		return ix.Flush()

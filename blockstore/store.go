@@ -89,6 +89,7 @@ type Store struct {
 	segments *segment.Reader
 	space    *space
 	found    findings
+	redo     redo // empty once a store that writes is open
 
 	collector collector
 	protector protector
@@ -105,6 +106,8 @@ type Store struct {
 	syncMu        sync.Mutex // writes the journal
 	unwritten     []batch
 	spare         []entry.Entry // the memory of a batch that was written
+	run           syncRun
+	redoBytes     int64 // in the logs since the checkpoint
 	durableSeq    uint64
 	writeMu       sync.Mutex // runs a transaction
 	writer        *segment.Writer
@@ -215,11 +218,12 @@ func (s *Store) Close() error {
 	s.fetcher.loaders.Wait()
 	var err error
 	if !s.readOnly {
-		if err = s.Sync(); err == nil {
+		if err = s.settle(); err == nil {
 			s.tidy()
 		}
 		s.writer.Seal()
-		err = errors.Join(err, s.writer.TakeUnsynced().Sync())
+		rest, _ := s.writer.TakeUnsynced(false)
+		err = errors.Join(err, rest.Sync())
 	}
 	return s.named(errors.Join(err, s.closeFiles()))
 }

@@ -53,7 +53,7 @@ func (s *Store) enqueue(changes []entry.Entry) {
 // catchUp makes a writer wait for the disk. What fails here is tried again,
 // and reported, by the next Sync.
 func (s *Store) catchUp() {
-	if s.Sync() == nil && s.index.Status().ActiveBytes > flushLimit {
+	if s.settle() == nil && s.index.Status().ActiveBytes > flushLimit {
 		s.warn("the index was not flushed", s.flushIndex(flushThreshold))
 	}
 	s.backlogged.Store(false)
@@ -69,12 +69,25 @@ func (s *Store) Sync() error {
 	}
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
+	defer func() { s.run.last = time.Now() }()
+	return s.syncWith(nil, s.run.join())
+}
+
+// settle is Sync for the store's own work, after which the segments need no journal.
+func (s *Store) settle() error {
+	if s.readOnly {
+		return nil
+	}
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
 	return s.sync(nil)
 }
 
 // sync writes the blocks, then the journal that names them. Unless it is
 // nil, atEnd runs as the last transaction of those. It needs syncMu.
-func (s *Store) sync(atEnd func() error) error {
+func (s *Store) sync(atEnd func() error) error { return s.syncWith(atEnd, false) }
+
+func (s *Store) syncWith(atEnd func() error, mayDefer bool) error {
 	if err := s.Writable(); err != nil {
 		return err
 	}
@@ -85,13 +98,17 @@ func (s *Store) sync(atEnd func() error) error {
 			return err
 		}
 	}
+	blocks, deferred := s.writer.TakeUnsynced(mayDefer)
+	if len(deferred.Records) > 0 {
+		s.pending = append(s.pending, redoEntry(deferred))
+		s.pendingBytes, s.redoBytes = s.pendingBytes+len(deferred.Records), s.redoBytes+int64(len(deferred.Records))
+	}
 	if len(s.pending) > 0 {
 		s.lastSeq++
 		s.unwritten = append(s.unwritten, batch{seq: s.lastSeq, changes: s.pending, size: s.pendingBytes})
 		s.batchedBytes += s.pendingBytes
 		s.pending, s.pendingBytes, s.spare = s.spare, 0, nil
 	}
-	blocks := s.writer.TakeUnsynced()
 	s.writeMu.Unlock()
 
 	if err := blocks.Sync(); err != nil {
@@ -144,7 +161,7 @@ func (s *Store) syncInBackground(ctx context.Context) {
 		s.awaitLull(ctx)
 		if ctx.Err() != nil {
 			return
-		} else if s.Sync() == nil {
+		} else if s.settle() == nil {
 			signal(s.maintainNow)
 		} else {
 			pause(ctx, syncDelay)

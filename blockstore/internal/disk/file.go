@@ -67,6 +67,9 @@ func (f *File) Sync() error {
 	return nil
 }
 
+// Truncate sets the file's length.
+func (f *File) Truncate(size int64) error { return f.file.Truncate(size) }
+
 // DropCache has later reads go to the disk.
 func (f *File) DropCache() error { return unix.Fadvise(int(f.file.Fd()), 0, 0, unix.FADV_DONTNEED) }
 

@@ -29,8 +29,8 @@ const (
 
 	// A sync that changes no file size is about twice as fast, so a log that is
 	// synced often is extended with zeros ahead of its frames.
-	framesBeforePadding = 16
-	padding             = 64 << 10
+	framesBeforePadding    = 16
+	minPadding, maxPadding = 64 << 10, 1 << 20
 
 	// A log counts as at least this large, so that many short ones are folded too.
 	minLogCost = 64 << 10
@@ -182,7 +182,7 @@ func (j *Journal) Append(seq uint64, entries []entry.Entry, confirm func() error
 		return err
 	}
 	end := l.size + int64(len(buf))
-	if l.frames >= framesBeforePadding && end > l.padded && len(buf) < padding/16 {
+	if padding := min(max(end, minPadding), maxPadding); l.frames >= framesBeforePadding && end > l.padded && int64(len(buf)) < padding/4 {
 		if err := l.file.WriteAt(make([]byte, padding), end); err == nil {
 			l.padded = end + padding
 		} else if !disk.IsFull(err) {
@@ -259,6 +259,9 @@ func (j *Journal) Rotate() error {
 	}
 	file := j.active.file
 	empty := j.active.frames == 0
+	if j.active.padded > j.active.size+minPadding {
+		_ = file.Truncate(j.active.size) // if the zeros stay, they only take room
+	}
 	if j.active = nil; empty {
 		// The next frame needs its name.
 		return errors.Join(file.Close(), j.dir.Remove(filepath.Base(file.Name())))

@@ -19,6 +19,8 @@ type Writer struct {
 	guard     Guard
 	confirmed time.Time // when file was last seen under its name
 	unsynced  Unsynced
+	recent    []byte // all that is unsynced, while that is little
+	owed      bool   // file has bytes that only the journal has made durable
 }
 
 // NewWriter returns a writer whose first segment will be next.
@@ -73,7 +75,9 @@ func (w *Writer) Append(records []byte) error {
 		return err
 	}
 	w.unsynced.active = w.file
-	w.unsynced.bytes += len(records)
+	if w.unsynced.bytes += len(records); w.unsynced.bytes <= maxDeferred {
+		w.recent = append(w.recent, records...)
+	}
 	w.end.Offset += uint32(len(records))
 	if w.end.Offset >= TargetSize {
 		w.Seal()
@@ -84,8 +88,8 @@ func (w *Writer) Append(records []byte) error {
 // Seal ends the newest segment.
 func (w *Writer) Seal() {
 	if w.file != nil {
-		w.unsynced.sealed = append(w.unsynced.sealed, sealedFile{w.file, w.unsynced.active != nil})
-		w.unsynced.active, w.file = nil, nil
+		w.unsynced.sealed = append(w.unsynced.sealed, sealedFile{w.file, w.unsynced.active != nil || w.owed})
+		w.unsynced.active, w.file, w.owed = nil, nil, false
 		w.end = Place{Segment: w.end.Segment + 1}
 	}
 }
@@ -93,22 +97,42 @@ func (w *Writer) Seal() {
 // Backlog returns the number of bytes that await TakeUnsynced.
 func (w *Writer) Backlog() int { return w.unsynced.bytes }
 
+// maxDeferred is the most that is better written twice than flushed on its own.
+const maxDeferred = 96 << 10
+
+// Write is records and their place.
+type Write struct {
+	Place
+	Salt    crypt.Salt
+	Records []byte
+}
+
 // TakeUnsynced hands over what was written since the last call, so that it can
-// be synced while writing goes on.
-func (w *Writer) TakeUnsynced() Unsynced {
+// be synced while writing goes on. If it may defer a little, it returns that for
+// the caller to make durable, until the next Append; the segment is synced by a later call.
+func (w *Writer) TakeUnsynced(mayDefer bool) (_ Unsynced, deferred Write) {
 	taken := w.unsynced
 	taken.dir = w.dir
-	w.unsynced = Unsynced{}
-	return taken
+	if mayDefer && !taken.created && len(taken.sealed) == 0 && taken.bytes <= maxDeferred {
+		if taken.active != nil {
+			deferred = Write{Place{w.end.Segment, w.end.Offset - uint32(len(w.recent))}, w.guard.Salt, w.recent}
+			w.owed, taken.deferred = true, true
+		}
+	} else if w.owed {
+		w.owed, taken.active = false, w.file
+	}
+	w.unsynced, w.recent = Unsynced{}, w.recent[:0]
+	return taken, deferred
 }
 
 // Unsynced is a set of writes that are not durable yet.
 type Unsynced struct {
-	dir     disk.Dir
-	sealed  []sealedFile
-	active  *disk.File
-	created bool
-	bytes   int
+	dir      disk.Dir
+	sealed   []sealedFile
+	active   *disk.File
+	created  bool
+	deferred bool // active need not be synced
+	bytes    int
 }
 
 type sealedFile struct {
@@ -116,8 +140,8 @@ type sealedFile struct {
 	written bool // since the last sync
 }
 
-// Empty reports whether no segment has been written to or sealed.
-func (u Unsynced) Empty() bool { return u.active == nil && len(u.sealed) == 0 }
+// Empty reports whether no segment is to be synced or closed.
+func (u Unsynced) Empty() bool { return (u.active == nil || u.deferred) && len(u.sealed) == 0 }
 
 // Sync makes the writes durable and closes the sealed segments.
 func (u Unsynced) Sync() error {
@@ -128,7 +152,9 @@ func (u Unsynced) Sync() error {
 		}
 		err = errors.Join(err, file.Close())
 	}
-	if u.active != nil {
+	if u.deferred {
+		err = errors.Join(err, checkInPlace(u.active))
+	} else if u.active != nil {
 		err = errors.Join(err, syncInPlace(u.active))
 	}
 	if u.created {
@@ -138,8 +164,15 @@ func (u Unsynced) Sync() error {
 }
 
 func syncInPlace(file *disk.File) error {
-	if err := file.Sync(); err != nil || !file.Gone() {
+	if err := file.Sync(); err != nil {
 		return err
+	}
+	return checkInPlace(file)
+}
+
+func checkInPlace(file *disk.File) error {
+	if !file.Gone() {
+		return nil
 	}
 	return fmt.Errorf("%w: %s was deleted or moved while it was being written", disk.ErrSyncFailed, file.Name())
 }

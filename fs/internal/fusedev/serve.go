@@ -19,8 +19,6 @@ const (
 
 	maxWorkers = 32
 
-	// spinTime is how long the listener looks for a request before it sleeps.
-	spinTime = 150 * time.Microsecond
 	// stallTime is how long a request may hold up the others before they get another worker.
 	stallTime = time.Millisecond
 	// busyRun is how many requests in a row, each found waiting, call for another worker.
@@ -51,7 +49,7 @@ const AliasBit = 1 << 63
 type loop struct {
 	device   *Device
 	protocol *fuse.ProtocolServer
-	spin     bool
+	spinner  spinner // the listener's
 
 	listening atomic.Bool
 	taken     atomic.Uint64 // requests so far
@@ -67,7 +65,7 @@ type loop struct {
 
 func newLoop(d *Device) *loop {
 	return &loop{
-		device: d, spin: runtime.NumCPU() > 1, backlog: newBacklog(),
+		device: d, backlog: newBacklog(),
 		awake: make(chan struct{}, 1), ended: make(chan struct{}),
 	}
 }
@@ -189,13 +187,16 @@ func (l *loop) read(b buffer) (int, turn, error) {
 // listen waits for a request.
 func (l *loop) listen(b buffer) (int, turn, error) {
 	for start := time.Now(); ; {
-		if l.spin && time.Since(start) < spinTime {
-			// The caller may need this very core to make its next request.
-			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
-		} else if _, err := unix.Poll([]unix.PollFd{{Fd: int32(l.device.fd), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
-			return 0, turn{}, err
+		awake := l.spinner.yield(start)
+		if !awake {
+			if _, err := unix.Poll([]unix.PollFd{{Fd: int32(l.device.fd), Events: unix.POLLIN}}, -1); err != nil && !errors.Is(err, unix.EINTR) {
+				return 0, turn{}, err
+			}
 		}
 		if n, t, err := l.read(b); !errors.Is(err, unix.EAGAIN) {
+			if awake {
+				l.spinner.caught()
+			}
 			return n, t, err
 		}
 	}

@@ -1,0 +1,58 @@
+package blockstore
+
+import (
+	"os"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+)
+
+func TestARunOfSmallSyncsFlushesOnceEachAndSurvivesAPowerCut(t *testing.T) {
+	var flushes, durable atomic.Int64 // durable is how much of the segment is
+	s, m := mustOpen(t, t.TempDir(), Options{fault: func(op disk.Op, path string) error {
+		if info, err := os.Stat(path); op == disk.OpSync && strings.HasSuffix(path, ".seg") && err == nil {
+			durable.Store(info.Size())
+		}
+		if op == disk.OpSync {
+			flushes.Add(1)
+		}
+		return nil
+	}}), model{}
+	s.stop()
+	s.workers.Wait()
+	const syncs = 60
+	for i := range syncs {
+		must(t, m.set(s, keyName(i), i))
+		s.syncMu.Lock()
+		must(t, s.syncWith(nil, true))
+		s.syncMu.Unlock()
+		if i == syncs/2 {
+			must(t, s.flushIndex(0))
+		}
+	}
+	if flushes.Load() > syncs+25 {
+		t.Errorf("%d syncs flush the disk %d times", syncs, flushes.Load())
+	}
+	for _, withoutIndex := range []bool{false, true} {
+		dir := crashCopy(t, s)
+		must(t, os.Truncate(onlyFile(t, dir, "segments/*.seg"), durable.Load()))
+		for _, opts := range []Options{{ReadOnly: true}, {}, {ReadOnly: true}} {
+			if withoutIndex {
+				must(t, os.RemoveAll(dir+"/index"))
+			}
+			cut := mustOpen(t, dir, opts)
+			m.expectIn(t, cut)
+			if healed := cut.Stats().HealedPages; healed > 0 {
+				t.Errorf("%d pages count as damage", healed)
+			}
+			closeClean(t, cut)
+		}
+	}
+	dir, live := pathOf(t, s), s.Stats().LiveBytes
+	must(t, s.Close())
+	if journal := int64(len(contentsOf(t, dir, "journal/*"))); journal > live/10 {
+		t.Errorf("the journal keeps %d bytes for %d of blocks", journal, live)
+	}
+}
