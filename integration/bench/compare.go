@@ -2,47 +2,52 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
 )
 
-// row is a line of the table, with the ratio to a peer that rdcfs aims at, if any.
+// row is a line of the table, and the peer that its ratio is to.
 type row struct {
 	name, peer string
-	target     float64
-	isSize     bool // smaller is better
+	isSize     bool
 }
 
 var (
-	rowWrite        = row{"Write the large file, MB/s", btrfsLZOName, 1.2, false}
-	rowSecondCopy   = row{"Write it a second time, MB/s", btrfsLZOName, 0, false}
-	rowLargeSize    = row{"Its stored size, %", btrfsLZOName, 0.95, true}
-	rowRead         = row{"Read it, MB/s", btrfsLZOName, 1, false}
-	rowRandomReads  = row{"Random 4 KiB reads/s", btrfsLZOName, 3, false}
-	rowRandomWrites = row{"Random 4 KiB overwrites/s", btrfsLZOName, 1, false}
-	rowAppends      = row{"100-byte appends/s", btrfsLZOName, 1.5, false}
-	rowSyncs        = row{"4 KiB appends with fsync/s", btrfsLZOName, 1.5, false}
-	rowUnpack       = row{"Unpack the tree, files/s", bindfsName, 1, false}
-	rowTreeSize     = row{"Its stored size, % of the tar", btrfsLZOName, 0, true}
-	rowTreeRead     = row{"Read it with tar, files/s", bindfsName, 0.9, false}
-	rowRemove       = row{"`rm -r` it, files/s", bindfsName, 1.5, false}
-	rowImport       = row{"`rdcfs import` it (others: unpack), files/s", btrfsLZOName, 1, false}
+	rowWrite        = row{"Write the large file, MB/s", btrfsLZOName, false}
+	rowSecondCopy   = row{"Write it a second time, MB/s", btrfsLZOName, false}
+	rowLargeSize    = row{"Its stored size, %", btrfsLZOName, true}
+	rowRead         = row{"Read it, MB/s", btrfsLZOName, false}
+	rowMovedRead    = row{"Read it after compaction, MB/s", btrfsLZOName, false}
+	rowRandomReads  = row{"Random 4 KiB reads/s", btrfsLZOName, false}
+	rowRandomWrites = row{"Random 4 KiB overwrites/s", btrfsLZOName, false}
+	rowAppends      = row{"100-byte appends/s", btrfsLZOName, false}
+	rowSyncs        = row{"4 KiB appends with fsync/s", btrfsLZOName, false}
+	rowPgbench      = row{"pgbench, transactions/s", btrfsLZOName, false}
+	rowBusyCreate   = row{"Create small files on busy cores, files/s", bindfsName, false}
+	rowUnpack       = row{"Unpack the tree, files/s", bindfsName, false}
+	rowTreeSize     = row{"Its stored size, % of the tar", btrfsLZOName, true}
+	rowTreeRead     = row{"Read it with tar, files/s", bindfsName, false}
+	rowRemove       = row{"`rm -r` it, files/s", bindfsName, false}
+	rowImport       = row{"`rdcfs import` it (others: unpack), files/s", btrfsLZOName, false}
 
 	rows = []row{
-		rowWrite, rowSecondCopy, rowLargeSize, rowRead, rowRandomReads, rowRandomWrites, rowAppends, rowSyncs,
-		rowUnpack, rowTreeSize, rowTreeRead, rowRemove, rowImport,
+		rowWrite, rowSecondCopy, rowLargeSize, rowRead, rowMovedRead, rowRandomReads, rowRandomWrites, rowAppends, rowSyncs,
+		rowPgbench, rowBusyCreate, rowUnpack, rowTreeSize, rowTreeRead, rowRemove, rowImport,
 	}
-	contestants = []string{rdcfsName, btrfsLZOName, btrfsZstdName, bindfsName}
+	usualContestants = []string{rdcfsName, encryptedName, btrfsLZOName, btrfsZstdName, bindfsName, gocryptfsName}
 
 	// Each group gets a new filesystem, so that none finds its blocks stored already.
 	groups = []struct {
 		name string
 		run  func(*trial)
 	}{
-		{"large", (*trial).largeWorkloads}, {"small", (*trial).smallWorkloads},
+		{"large", (*trial).largeWorkloads}, {"moved", (*trial).movedWorkloads}, {"small", (*trial).smallWorkloads},
+		{"pgbench", (*trial).pgbenchWorkloads}, {"busy", (*trial).busyWorkloads},
 		{"tree", (*trial).treeWorkloads}, {"import", (*trial).importWorkloads},
 	}
 )
@@ -53,17 +58,26 @@ type cell struct {
 }
 
 func (c *config) compare(ctx context.Context, data dataset) error {
+	contestants := usualContestants
+	if c.with != "" {
+		contestants = strings.Split(c.with, ";")
+	}
+	for _, name := range contestants {
+		if name != noParityName && !slices.Contains(usualContestants, name) {
+			return fmt.Errorf("there is no contestant %q, only %q and %q", name, usualContestants, noParityName)
+		}
+	}
 	figures := map[cell][]float64{}
 	for round := range c.rounds {
 		for _, group := range groups {
 			for _, name := range contestants {
-				if c.only != "" && c.only != group.name {
+				if c.only != "" && !slices.Contains(strings.Split(c.only, ","), group.name) {
 					continue
 				} else if ctx.Err() != nil {
 					return ctx.Err()
 				}
 				fmt.Fprintf(os.Stderr, "round %d: %s workloads on %s\n", round+1, group.name, name)
-				t := &trial{filesystem: c.newFilesystem(name), dataset: data, program: c.program}
+				t := &trial{filesystem: c.newFilesystem(name), dataset: data}
 				t.record = func(r row, figure float64) { figures[cell{r, name}] = append(figures[cell{r, name}], figure) }
 				if err := t.with(func() error { group.run(t); return t.err }); err != nil {
 					return err
@@ -72,19 +86,19 @@ func (c *config) compare(ctx context.Context, data dataset) error {
 		}
 	}
 	if len(figures) == 0 {
-		return fmt.Errorf("there is no group %q", c.only)
+		return errors.New("-only names no group")
 	}
-	fmt.Printf("| Median of %d | %s | Ratio | Target |\n|---|--:|--:|--:|--:|---|---|\n", c.rounds, strings.Join(contestants, " | "))
+	fmt.Printf("| Median of %d | %s | Ratio |\n|---|%s---|\n", c.rounds, strings.Join(contestants, " | "), strings.Repeat("--:|", len(contestants)))
 	for _, r := range rows {
-		if len(figures[cell{r, rdcfsName}]) > 0 {
-			fmt.Println(r.format(func(name string) float64 { return median(figures[cell{r, name}]) }))
+		if len(figures[cell{r, contestants[0]}]) > 0 {
+			fmt.Println(r.format(contestants, func(name string) float64 { return median(figures[cell{r, name}]) }))
 		}
 	}
 	return nil
 }
 
-func (r row) format(figureOf func(contestant string) float64) string {
-	cells := []string{r.name}
+func (r row) format(contestants []string, figureOf func(contestant string) float64) string {
+	cells, ratio := []string{r.name}, ""
 	for _, name := range contestants {
 		if r.isSize {
 			cells = append(cells, fmt.Sprintf("%.1f", figureOf(name)))
@@ -92,11 +106,8 @@ func (r row) format(figureOf func(contestant string) float64) string {
 			cells = append(cells, humanize.Comma(int64(figureOf(name))))
 		}
 	}
-	ratio, verdict := figureOf(rdcfsName)/figureOf(r.peer), ""
-	if r.target > 0 {
-		if verdict = fmt.Sprintf("%gx, met", r.target); r.isSize && ratio > r.target || !r.isSize && ratio < r.target {
-			verdict = fmt.Sprintf("%gx, missed", r.target)
-		}
+	if slices.Contains(contestants, r.peer) {
+		ratio = fmt.Sprintf("%.2fx %s", figureOf(contestants[0])/figureOf(r.peer), r.peer)
 	}
-	return "| " + strings.Join(append(cells, fmt.Sprintf("%.2fx %s", ratio, r.peer), verdict), " | ") + " |"
+	return "| " + strings.Join(append(cells, ratio), " | ") + " |"
 }

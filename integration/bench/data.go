@@ -1,6 +1,8 @@
 package main
 
 import (
+	"bytes"
+	"crypto/subtle"
 	"errors"
 	"io/fs"
 	"os"
@@ -19,23 +21,40 @@ type dataset struct {
 	files    int
 }
 
-// largeFile repeats some bytes. Their count is odd, so each repeat is shifted
-// against the blocks, and no block recurs.
+// largeFile repeats some bytes, each time under another XOR mask. That codes as
+// well as the first time, and leaves nothing to be shared, at any offset.
 type largeFile struct {
-	unit []byte // followed by its own first MiB
+	unit []byte // some whole repeats, a whole number of MiB
 	size int64
+	mask byte // of the first unit
 }
 
-// at returns up to a MiB from an offset.
+// masksPerUnit is more than the repeats in a unit, unless those are small.
+const masksPerUnit, maxUnit = 8, 1024 * miB
+
+func masked(data []byte, mask byte) []byte {
+	out := bytes.Repeat([]byte{mask}, len(data))
+	subtle.XORBytes(out, out, data)
+	return out
+}
+
+// at returns up to a MiB from an offset, short of the end of a unit.
 func (f largeFile) at(offset int64, length int) []byte {
-	return f.unit[offset%int64(len(f.unit)-miB):][:min(int64(length), f.size-offset)]
+	part := f.unit[offset%int64(len(f.unit)):]
+	part = part[:min(int64(length), f.size-offset, int64(len(part)))]
+	if mask := f.mask + byte(offset/int64(len(f.unit))*masksPerUnit); mask != 0 {
+		return masked(part, mask)
+	}
+	return part
 }
 
-func newLargeFile(unit []byte, size int64) largeFile {
-	for i := range miB {
-		unit = append(unit, unit[i])
+func newLargeFile(base []byte, size int64) largeFile {
+	length := int(min(max(size, 8*miB), maxUnit))
+	unit := make([]byte, 0, length+len(base))
+	for mask := byte(0); len(unit) < length; mask++ {
+		unit = append(unit, masked(base, mask)...)
 	}
-	return largeFile{unit, size}
+	return largeFile{unit: unit[:length], size: size}
 }
 
 func (c *config) prepareData() (d dataset, err error) {
@@ -72,6 +91,6 @@ func (c *config) prepareData() (d dataset, err error) {
 		tool, err = os.ReadFile(tools[i])
 		unit = append(unit, tool...)
 	}
-	d.large = newLargeFile(unit[:len(unit)-1+len(unit)%2], int64(c.sizeMiB)*miB)
+	d.large = newLargeFile(unit, max(int64(c.sizeMiB)*miB, int64(c.scale*fullFileSize)/miB*miB))
 	return d, err
 }

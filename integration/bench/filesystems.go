@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -17,6 +18,7 @@ type filesystem struct {
 	backing, point string
 	mounted        bool
 
+	rdcfs                  func(args ...string) error // nil for the others
 	format, attach, detach func() error
 	used                   func() (int64, error) // in bytes, while mounted
 }
@@ -26,7 +28,12 @@ const (
 	btrfsLZOName  = "btrfs lzo"
 	btrfsZstdName = "btrfs zstd:3"
 	bindfsName    = "bindfs"
+	encryptedName = "rdcfs encrypted"
+	noParityName  = "rdcfs, parity off"
+	gocryptfsName = "gocryptfs"
 )
+
+const passwordCommand = "echo benchmark"
 
 func (c *config) newFilesystem(name string) *filesystem {
 	f := &filesystem{name: name, backing: filepath.Join(c.dir, "backing"), point: filepath.Join(c.dir, "mnt")}
@@ -34,12 +41,31 @@ func (c *config) newFilesystem(name string) *filesystem {
 	f.detach = func() error { return run("umount", f.point) }
 	f.used = f.backingSize
 	switch name {
-	case rdcfsName:
-		f.attach = func() error { return run(c.program, "mount", f.backing, f.point) }
+	case rdcfsName, encryptedName, noParityName:
+		var password []string
+		if name == encryptedName {
+			password = []string{"--password-command", passwordCommand}
+			f.format = func() error { return f.rdcfs("init", "--encrypt", f.backing) }
+		} else if name == noParityName {
+			f.format = func() error {
+				return errors.Join(f.rdcfs("init", f.backing), f.rdcfs("config", f.backing, "parity", "off"))
+			}
+		}
+		f.rdcfs = func(args ...string) error { return run(c.program, append(args, password...)...) }
+		f.attach = func() error { return f.rdcfs("mount", f.backing, f.point, "-o", "allow_other") }
 		f.detach = func() error { return run(c.program, "umount", f.point) }
-	case bindfsName:
+	case bindfsName, gocryptfsName:
 		f.attach = func() error { return run("bindfs", f.backing, f.point) }
-		// The others are durable once unmounted; bindfs leaves that to the disk beneath.
+		if name == gocryptfsName {
+			f.format = func() error {
+				return errors.Join(os.Mkdir(f.backing, 0o700), run("gocryptfs", "-q", "-extpass", passwordCommand, "-init", f.backing))
+			}
+			// Its daemon keeps any pipe that it is started with.
+			f.attach = func() error {
+				return exec.Command("gocryptfs", "-q", "-extpass", passwordCommand, "-allow_other", f.backing, f.point).Run()
+			}
+		}
+		// The others are durable once unmounted; these leave that to the disk beneath.
 		f.detach = func() error { return errors.Join(run("umount", f.point), run("sync", "-f", f.backing)) }
 	default:
 		f.format = func() error {

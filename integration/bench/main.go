@@ -1,4 +1,4 @@
-// Command bench measures rdcfs beside btrfs and bindfs. Run it as root from the
+// Command bench measures rdcfs beside other filesystems and restic. Run it as root from the
 // top of the repository:
 //
 //	go run ./integration/bench
@@ -19,9 +19,9 @@ import (
 )
 
 type config struct {
-	dir, file, tree, program, only string
-	rounds, sizeMiB                int
-	scale                          float64
+	dir, file, tree, program, only, with string
+	rounds, sizeMiB, nights              int
+	scale                                float64
 }
 
 func main() {
@@ -30,7 +30,9 @@ func main() {
 	flag.StringVar(&c.file, "file", "", "use `FILE` as the large file, instead of one made from Go's source and tools")
 	flag.StringVar(&c.tree, "tree", "", "use `DIR` as the tree, instead of Go's source")
 	flag.StringVar(&c.program, "program", "", "measure the rdcfs at `PATH`, instead of building it")
-	flag.StringVar(&c.only, "only", "", "run only the `GROUP` of workloads named large, small, tree or import")
+	flag.StringVar(&c.only, "only", "", "run only these `GROUPS` of large, moved, small, busy, pgbench, tree and import; with -scale, open")
+	flag.StringVar(&c.with, "with", "", "compare only these `CONTESTANTS`, by name, with semicolons between")
+	flag.IntVar(&c.nights, "nights", 0, "instead of the comparison, measure what `N` nights of a tar and a dump cost, beside restic")
 	flag.IntVar(&c.rounds, "rounds", 3, "how often to run each workload")
 	flag.IntVar(&c.sizeMiB, "size", 512, "size of the large file, in `MiB`")
 	flag.Float64Var(&c.scale, "scale", 0, "instead of the comparison, test `N` million files and a file of N * 10 GiB")
@@ -59,12 +61,18 @@ func (c *config) run() (err error) {
 			return err
 		}
 	}
+	// PostgreSQL runs as its own user.
+	if err := os.Chmod(c.dir, 0o755); err != nil {
+		return err
+	}
 	data, err := c.prepareData()
 	if err != nil {
 		return err
 	}
 	fmt.Println(describeMachine())
-	if c.scale > 0 {
+	if c.nights > 0 {
+		return c.measureNights(ctx, data)
+	} else if c.scale > 0 {
 		return c.measureScale(ctx, data)
 	}
 	return c.compare(ctx, data)

@@ -34,9 +34,13 @@ type scaleRun struct {
 func (c *config) measureScale(ctx context.Context, data dataset) error {
 	var runs []*scaleRun
 	for _, scale := range []float64{c.scale / 10, c.scale} {
-		s := &scaleRun{ctx: ctx, trial: trial{filesystem: c.newFilesystem(rdcfsName), dataset: data, program: c.program}}
+		s := &scaleRun{ctx: ctx, trial: trial{filesystem: c.newFilesystem(rdcfsName), dataset: data}}
 		s.files, s.large.size = int(scale*fullFiles), max(int64(scale*fullFileSize)/miB, 1)*miB
-		if err := s.with(s.measure); err != nil {
+		measure := s.measure
+		if c.only == "open" {
+			measure = func() error { return s.measureOpening(c.program) }
+		}
+		if err := s.with(measure); err != nil {
 			return err
 		}
 		runs = append(runs, s)
@@ -65,41 +69,40 @@ func (s *scaleRun) timed(name string, unit time.Duration, count int, work func()
 	})
 }
 
-func (s *scaleRun) rdcfs(args ...string) func() error {
-	return func() error { return run(s.program, args...) }
+func (s *scaleRun) command(args ...string) func() error {
+	return func() error { return s.rdcfs(args...) }
 }
 
 func (s *scaleRun) measure() error {
 	ctx, stop := context.WithCancel(s.ctx)
 	defer stop()
 	go s.watchMemory(ctx)
-	f, large, sync := s.large, s.path("large"), s.rdcfs("sync", s.point)
+	f, large, sync := s.large, s.path("large"), s.command("sync", s.point)
 
 	s.timed("Create a file, µs", time.Microsecond, s.files, func() error { return errors.Join(s.eachFile(s.createFile), sync()) })
 	s.timed("Write a MiB of the large file, ms", time.Millisecond, int(f.size/miB), func() error { return f.writeInCalls(large, 0, miB) })
 	s.do(s.unmount)
-	s.timed("Mount, ms", time.Millisecond, 1, s.mount)
-	s.measureRandomReads()
+	s.do(s.mount)
 	s.timed("Read a file, µs", time.Microsecond, s.files, func() error { return s.eachFile(s.checkFile) })
 	s.do(s.remount)
 
 	before, err := s.used()
-	s.timed("Take a snapshot, ms", time.Millisecond, 1, s.rdcfs("snapshot", "create", s.point, "first"))
+	s.timed("Take a snapshot, ms", time.Millisecond, 1, s.command("snapshot", "create", s.point, "first"))
 	after, afterErr := s.used()
 	s.do(func() error { return errors.Join(err, afterErr) })
 	s.note("Its cost, KiB", float64(after-before)/1024)
 
 	s.readDuring("nothing else", func() error { time.Sleep(time.Second); return nil })
-	other := largeFile{f.unit[1:], min(f.size, 1024*miB)}
+	other := largeFile{f.unit, min(f.size, 1024*miB), 0x80}
 	s.readDuring("a large write and its fsync", func() error { return other.writeInCalls(s.path("other"), 0, miB) })
 	s.do(func() error { return zeroAThird(s.path("other"), other.size) })
-	s.readDuring("gc", s.rdcfs("gc", s.point))
+	s.readDuring("gc", s.command("gc", s.point))
 	s.measureIdle()
 
 	for i := range min(snapshotCount, s.files/10) {
 		s.do(func() error { return s.createFile(i, s.fileName(i)) })
 		s.do(func() error { return os.Chtimes(s.fileName(0), time.Now(), time.Now()) })
-		s.do(s.rdcfs("snapshot", "create", s.point, strconv.Itoa(i)))
+		s.do(s.command("snapshot", "create", s.point, strconv.Itoa(i)))
 	}
 	s.do(s.remount)
 	s.timed("Read a file after up to 1,000 more snapshots, µs", time.Microsecond, s.files, func() error { return s.eachFile(s.checkFile) })
@@ -130,7 +133,7 @@ func (s *scaleRun) measureRandomReads() {
 // loadBacking brings the blocks back into memory. A host may drop idle pages
 // in the minutes that it takes to fill a large volume.
 func (s *scaleRun) loadBacking() error {
-	segments, err := filepath.Glob(filepath.Join(s.backing, "segments", "*"))
+	segments, err := filepath.Glob(filepath.Join(s.backing, "segments", "*.seg"))
 	for i := 0; i < len(segments) && err == nil; i++ {
 		err = reading(segments[i], func(file *os.File) error {
 			_, err := io.Copy(io.Discard, file)
@@ -159,7 +162,7 @@ func (s *scaleRun) eachFile(visit func(n int, path string) error) (err error) {
 }
 
 func (s *scaleRun) fileContent(n int) []byte {
-	return append(fmt.Appendln(nil, n), s.large.at(int64(n)*100%(s.large.size-pageSize), 200+n%800)...)
+	return append(fmt.Appendln(nil, n), s.large.at(int64(n)*100%(min(s.large.size, maxUnit)-pageSize), 200+n%800)...)
 }
 
 func (s *scaleRun) createFile(n int, path string) error {

@@ -8,7 +8,9 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"runtime"
 	"slices"
+	"syscall"
 	"time"
 )
 
@@ -17,15 +19,15 @@ const (
 	randomCalls   = 2000
 	smallAppends  = 50000
 	syncedAppends = 300
+	busyFiles     = 2000
 )
 
 // trial runs workloads on one filesystem, and records a figure for each row.
 type trial struct {
 	*filesystem
 	dataset
-	program string
-	record  func(row, float64)
-	err     error
+	record func(row, float64)
+	err    error
 }
 
 // do runs a step unless an earlier one has failed.
@@ -141,6 +143,9 @@ func (t *trial) largeWorkloads() {
 	offsets := f.randomPages(1, randomCalls)
 	t.rate(rowRandomReads, float64(len(offsets)), func() error { return f.expectPages(path, offsets, same) })
 	t.do(t.remount)
+	t.rate(rowSecondCopy, megabytes, func() error { return f.writeInCalls(t.path("copy"), 0, miB) })
+	t.do(func() error { return os.Remove(t.path("copy")) })
+	t.do(t.remount)
 	offsets = f.randomPages(2, randomCalls)
 	elsewhere := func(offset int64) int64 { return offset / 3 }
 	t.rate(rowRandomWrites, float64(len(offsets)), func() error {
@@ -153,11 +158,54 @@ func (t *trial) largeWorkloads() {
 	})
 	t.do(t.remount)
 	t.do(func() error { return f.expectPages(path, offsets, elsewhere) })
-	t.rate(rowSecondCopy, megabytes, func() error { return f.writeInCalls(t.path("copy"), 0, miB) })
+}
+
+// movedWorkloads reads a file that was written in turns with another, which is gone.
+func (t *trial) movedWorkloads() {
+	f := t.large
+	other := largeFile{f.unit, f.size, 0x80}
+	t.do(func() error {
+		return writing(t.path("large"), 0, func(kept *os.File) error {
+			return writing(t.path("other"), 0, func(gone *os.File) (err error) {
+				for offset := int64(0); offset < f.size && err == nil; offset += miB {
+					_, keptErr := kept.Write(f.at(offset, miB))
+					_, goneErr := gone.Write(other.at(offset, miB))
+					if err = errors.Join(keptErr, goneErr); offset%(2*miB) == 0 && t.rdcfs != nil {
+						err = errors.Join(err, kept.Sync(), gone.Sync()) // or the kernel would not take turns
+					}
+				}
+				return err
+			})
+		})
+	})
+	t.do(func() error { return os.Remove(t.path("other")) })
+	if t.rdcfs != nil {
+		t.do(func() error { return t.rdcfs("gc", t.point) })
+	}
+	t.do(t.remount)
+	t.rate(rowMovedRead, float64(f.size)/1e6, func() error { return f.expectIn(t.path("large"), f.size) })
+}
+
+// busyWorkloads creates small files while other programs keep every core busy twice over.
+func (t *trial) busyWorkloads() {
+	for range 2 * runtime.NumCPU() {
+		spinner := exec.Command("sh", "-c", "while :; do :; done")
+		spinner.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+		if t.do(spinner.Start); t.err == nil {
+			defer func() { _, _ = spinner.Process.Kill(), spinner.Wait() }() // it ends by that signal
+		}
+	}
+	files := min(t.files, busyFiles)
+	t.rate(rowBusyCreate, float64(files), func() (err error) {
+		for n := 0; n < files && err == nil; n++ {
+			err = os.WriteFile(t.path(fmt.Sprint(n)), t.large.at(int64(n)*1000, 1000), 0o644)
+		}
+		return err
+	})
 }
 
 func (t *trial) smallWorkloads() {
-	f := largeFile{t.large.unit, smallAppends * 100}
+	f := largeFile{unit: t.large.unit, size: smallAppends * 100}
 	t.rate(rowAppends, smallAppends, func() error { return f.writeInCalls(t.path("log"), os.O_APPEND, 100) })
 	t.do(t.remount)
 	t.do(func() error { return errors.Join(f.expectIn(t.path("log"), f.size), os.Remove(t.path("log"))) })
@@ -195,9 +243,9 @@ func (t *trial) treeWorkloads() {
 // importWorkloads loads the tree by each filesystem's fastest way.
 func (t *trial) importWorkloads() {
 	load := func() error { return errors.Join(run("tar", "-xf", t.treeTar, "-C", t.point), t.unmount()) }
-	if t.name == rdcfsName {
+	if t.rdcfs != nil {
 		t.do(t.unmount)
-		load = func() error { return run(t.program, "import", t.backing, t.treeDir, "/") }
+		load = func() error { return t.rdcfs("import", t.backing, t.treeDir, "/") }
 	}
 	t.rate(rowImport, float64(t.files), load)
 	t.do(t.remount)
