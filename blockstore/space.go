@@ -40,7 +40,7 @@ const (
 type space struct {
 	dir                       disk.Dir
 	indexSize, checkpointSize atomic.Int64
-	segmentsSize              atomic.Int64
+	segmentsSize, paritySize  atomic.Int64
 	settings                  atomic.Pointer[storedSettings]
 
 	mu       sync.Mutex // changes the reserve
@@ -182,12 +182,16 @@ func (s *Store) roomUnderMaxSize() int64 {
 		return math.MaxInt64
 	}
 	checkpoint, logs := s.journal.Sizes()
-	return limit - s.space.segmentsSize.Load() - s.space.indexSize.Load() - checkpoint - logs - maxSizeMargin
+	segments, parity := s.space.segmentsSize.Load(), s.space.paritySize.Load()
+	if !s.Settings().NoParity {
+		parity = max(parity, segments/(parityShare-1)) // a fast writer is ahead of its parity
+	}
+	return limit - segments - parity - s.space.indexSize.Load() - checkpoint - logs - maxSizeMargin
 }
 
 const (
 	parityShare = 29 // of data and parity together, about one part in this many is parity
-	// maxSizeMargin is for the parity and the index of what has just been written.
+	// maxSizeMargin is for the index of what has just been written.
 	maxSizeMargin = 1 << 20
 )
 

@@ -223,7 +223,8 @@ func (tx *Tx) commit() error {
 
 func (s *Store) setCounters(c counters) {
 	s.counters = c
-	s.space.segmentsSize.Store(int64(c.total.written + c.parity))
+	s.space.segmentsSize.Store(int64(c.total.written))
+	s.space.paritySize.Store(int64(c.parity))
 }
 
 // reserveToKeep lets new data use a little of the reserve, for writes that were
