@@ -202,6 +202,7 @@ func TestMountedVolumeNeedsNoPasswordExceptForItsKeys(t *testing.T) {
 	v.twice(func() { v.expectFile("file", []byte("x\n")) })
 
 	plain.rdcfs("snapshot", "create", "--password-file", v.dir+"/password", "mnt", "s").expect(t, 1, "not encrypted")
+	plain.rdcfs("codec", "get", "--password-file", v.dir+"/password", "mnt").expect(t, 1, "not encrypted")
 	plain.sh("[ ! -e mnt/.snapshots/s ]")
 }
 

@@ -34,8 +34,16 @@ func GetCodecContext(ctx context.Context, path string) (codec.Codec, error) {
 	var st unix.Stat_t
 	if err := unix.Stat(path, &st); err != nil {
 		return 0, fmt.Errorf("%s: %w", path, err)
-	} else if _, ok := mounts.OnDevice(st.Dev); !ok {
+	}
+	m, ok := mounts.OnDevice(st.Dev)
+	if !ok {
 		return 0, notInVolume(path)
+	}
+	// Other users may ask for a codec too, and they cannot reach the daemon.
+	if daemon, err := askStatus(m.Source); err == nil {
+		if err := refusePlain(ctx, m.Source, &daemon); err != nil {
+			return 0, err
+		}
 	}
 	name := make([]byte, 64)
 	n, err := unix.Getxattr(path, volume.CodecXattr, name)
