@@ -75,16 +75,26 @@ func TestDamageIsAnErrorForItsRangeAlone(t *testing.T) {
 func TestCopyThatMeetsDamageSaysHowFarItCame(t *testing.T) {
 	t.Parallel()
 	v, data := withDamage(t)
-	must(t, withFile(v.path("dir/file"), os.O_RDONLY, func(from *os.File) error {
-		return withFile(v.path("copy"), os.O_WRONLY|os.O_CREATE, func(to *os.File) error {
-			if n, err := unix.CopyFileRange(int(from.Fd()), nil, int(to.Fd()), new(int64(blockSize-100)), len(data), 0); n != 100 {
-				t.Errorf("copied %d bytes: %v", n, err)
-			}
-			return nil
-		})
-	}))
-	v.twice(func() { v.expectFile("copy", append(make([]byte, blockSize-100), data[:100]...)) })
-	v.sh("rm mnt/dir/file")
+	// Only a copy to another codec reads the blocks. Any other shares them, with their damage.
+	v.sh("touch mnt/recoded mnt/shared; rdcfs codec set lzw mnt/recoded")
+	for name, want := range map[string]int{"recoded": 100 + blockSize, "shared": len(data)} {
+		must(t, withFile(v.path("dir/file"), os.O_RDONLY, func(from *os.File) error {
+			return withFile(v.path(name), os.O_WRONLY, func(to *os.File) error {
+				if n, err := unix.CopyFileRange(int(from.Fd()), nil, int(to.Fd()), new(int64(blockSize-100)), len(data), 0); n != want {
+					t.Errorf("copied %d bytes to %s: %v", n, name, err)
+				}
+				return nil
+			})
+		}))
+	}
+	shifted := append(make([]byte, blockSize-100), data...)
+	v.twice(func() {
+		v.expectFile("recoded", shifted[:2*blockSize])
+		expectRightOrEIO(t, v.path("shared"), shifted, false)
+		_, err := readAt(v.path("shared"), 3*blockSize, pageSize)
+		expectErrno(t, "reading shared damage", err, syscall.EIO)
+	})
+	v.sh("rm mnt/dir/file mnt/shared")
 }
 
 func TestWritingTheSameContentHealsUnnoticedDamage(t *testing.T) {

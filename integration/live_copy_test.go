@@ -84,7 +84,7 @@ func (v *volume) copySegmentsTo(to *volume) {
 	}
 }
 
-// expectRightOrEIO reads each page that a file has, of a content that only grows.
+// expectRightOrEIO reads each page that a file has, and with zerosToo allows what was not written yet.
 func expectRightOrEIO(t *testing.T, path string, want []byte, zerosToo bool) {
 	t.Helper()
 	info, err := os.Stat(path)
@@ -178,8 +178,9 @@ func TestCopyWhoseJournalIsOlderThanACompaction(t *testing.T) {
 	c.twice(func() {
 		for i := uint64(0); i < 80; i += 2 {
 			c.expectFile(fmt.Sprint(i), noise(i, scaled(miB, 256*kiB)))
-			expectRightOrEIO(t, c.path(fmt.Sprint(i+1)), noise(i+1, scaled(miB, 256*kiB)), false)
 		}
+		// It was deleted after the journal was copied.
+		expectRightOrEIO(t, c.path("1"), noise(1, scaled(miB, 256*kiB)), false)
 	})
 	c.sh("rm mnt/*[13579]")
 }

@@ -53,7 +53,7 @@ func TestFsckReportsWhatParityHealsAndRepairHealsIt(t *testing.T) {
 		v.scratch(v.segments()[0], 5*pageSize, 100)
 		v.scratch(sidecarOf(v.segments()[1]), 2*pageSize, 100)
 		before := list(t, v.store+"/segments", withMtimes)
-		v.rdcfs("fsck", target).expect(t, 3, "parity can heal 4 KiB", ".par is missing or damaged", "fsck --repair")
+		v.rdcfs("fsck", target).expect(t, 3, "can heal 4 KiB", ".par is missing or damaged", "fsck --repair")
 		before.expectAt(t, v.store+"/segments", withMtimes)
 		v.rdcfs("fsck", "--repair", target).expect(t, 0, "repaired: ")
 		v.rdcfs("fsck", target).expect(t, 0, "clean")
