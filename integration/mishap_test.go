@@ -179,7 +179,7 @@ func TestExportWorksAfterCtrlCOfARestore(t *testing.T) {
 	must(t, restore.Start())
 	eventually(t, "the restore has begun", func() bool { return journal() != before })
 	must(t, restore.Process.Signal(syscall.SIGINT))
-	if err := restore.Wait(); err != nil && restore.ProcessState.Sys().(syscall.WaitStatus).Signal() != syscall.SIGINT {
+	if err := restore.Wait(); err != nil && !strings.Contains(said.String(), "interrupted") {
 		t.Fatalf("%v: %s", err, &said)
 	}
 	t.Logf("the restore ended with %v: %s", restore.ProcessState, &said)

@@ -10,9 +10,11 @@ import (
 func TestSecondCopyCostsLittle(t *testing.T) {
 	t.Parallel()
 	v, data := mounted(t), text(1, 32*miB+100)
-	v.write("first", data)
+	// On a busy machine the kernel's cache hands a few blocks over in parts, which are stored as pieces.
+	must(t, os.WriteFile(v.dir+"/data", data, 0o644))
+	v.sh("dd if=data of=mnt/first bs=1M oflag=direct status=none")
 	size := v.settledSize()
-	for _, script := range []string{"dd if=mnt/first of=mnt/written bs=1M status=none", "cp mnt/first mnt/cloned"} {
+	for _, script := range []string{"dd if=mnt/first of=mnt/written bs=1M oflag=direct status=none", "cp mnt/first mnt/cloned"} {
 		v.sh(script)
 		grown := v.settledSize() - size
 		t.Logf("%s costs %.2f%% of the file", script, 100*float64(grown)/float64(len(data)))
