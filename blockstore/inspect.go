@@ -25,6 +25,7 @@ type inspection struct {
 	salvaged bool  // the file is missing, and the image is the remote's, which is damaged
 	intact   bool  // the image is, whatever the file is
 	healed   []int // the pages in which the image is better than the file
+	mendedTo int   // the length that the sidecar covers, if it was used
 
 	remoteErr  error // why the remote could not be asked for it
 	badSidecar bool  // as far as it was looked at
@@ -49,6 +50,10 @@ func (s *Store) inspect(ctx context.Context, info segmentInfo, buffer []byte) (*
 	}
 	if !in.intact && s.link.mayHave(info.id) {
 		s.healFromRemote(ctx, in)
+	}
+	// The rest of the page in which parity ends may be zeros that stand for a failed read.
+	if !in.intact && in.mendedTo < len(in.image) {
+		in.healed = slices.DeleteFunc(in.healed, func(page int) bool { return page == in.mendedTo/disk.PageSize })
 	}
 	// A page that the disk lacks may have held the zeros that stand for it.
 	if in.intact && !whole && len(in.healed) == 0 {
@@ -86,7 +91,7 @@ func (s *Store) mendImage(in *inspection) error {
 		}
 	}
 	in.healed, _ = sidecar.Mend(in.image[:sidecar.Length])
-	in.intact = s.secrets.Intact(in.image[:length], in.salt)
+	in.mendedTo, in.intact = sidecar.Length, s.secrets.Intact(in.image[:length], in.salt)
 	return nil
 }
 

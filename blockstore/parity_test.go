@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -172,3 +173,30 @@ func TestParityFollowsACrashAndCostsSmallSyncsNothing(t *testing.T) {
 	m.expectIn(t, s)
 	closeClean(t, s)
 }
+
+func TestHealingLeavesAloneWhatParityDoesNotCover(t *testing.T) {
+	var bad atomic.Bool
+	s, m := mustOpen(t, t.TempDir(), Options{fault: func(op disk.Op, path string) error {
+		if op == disk.OpRead && strings.HasSuffix(path, ".seg") && bad.Load() && inRead() {
+			return syscall.EIO
+		}
+		return nil
+	}}), model{}
+	s.stop()
+	s.workers.Wait()
+	small := 0
+	for len(content(small)) > disk.PageSize/2 {
+		small++
+	}
+	must(t, errors.Join(m.set(s, "covered", small), s.Protect(), m.set(s, "not yet", 2), s.Sync()))
+	bad.Store(true)
+	if _, err := dump(t, s); err == nil {
+		t.Error("a disk that fails gives all blocks")
+	}
+	bad.Store(false)
+	m.expectIn(t, s)
+	closeClean(t, s)
+}
+
+// inRead tells a read of a file from its opening, which a fault is not told.
+func inRead() bool { return bytes.Contains(debug.Stack(), []byte("(*File).ReadAt")) }
