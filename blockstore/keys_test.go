@@ -6,6 +6,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -149,4 +150,26 @@ func FuzzRing(f *testing.F) {
 			t.Errorf("%x passes", stored)
 		}
 	})
+}
+
+func TestRepairBringsNoOldPasswordBackWhileTheKeysCannotBeRead(t *testing.T) {
+	dir, m := encrypted(t)
+	var bad atomic.Bool
+	s := mustOpen(t, dir, Options{fault: func(op disk.Op, path string) error {
+		if op == disk.OpRead && strings.HasPrefix(filepath.Base(path), ringName) && bad.Load() {
+			return syscall.EIO
+		}
+		return nil
+	}})
+	keys, err := openKeys(dir, Options{Password: password, keyCost: cheapKeys})
+	must(t, err)
+	_, err = keys.Change("second")
+	must(t, errors.Join(err, keys.Close()))
+	bad.Store(true)
+	check(t, s, true)
+	bad.Store(false)
+	must(t, s.Close())
+	if opens(t, dir, password, m) || !opens(t, dir, "second", m) {
+		t.Error("the wrong password opens the store")
+	}
 }

@@ -35,12 +35,17 @@ func (h *home) readRings() (rings []crypt.Ring, err error) {
 		ring, readErr := h.readRing(name)
 		if readErr == nil {
 			rings = append(rings, ring)
-		} else if err == nil || errors.Is(err, fs.ErrNotExist) {
+		} else if err == nil || errors.Is(err, fs.ErrNotExist) || isUnavailable(readErr) {
 			err = readErr
 		}
 	}
 	slices.SortStableFunc(rings, func(a, b crypt.Ring) int { return cmp.Compare(b.Generation, a.Generation) })
 	return rings, err
+}
+
+// isUnavailable reports whether a file that could not be read may be sound.
+func isUnavailable(err error) bool {
+	return err != nil && !errors.Is(err, ErrDamaged) && !errors.Is(err, fs.ErrNotExist)
 }
 
 // unlock gets the keys, and returns the slot that the password has opened. A
@@ -91,11 +96,15 @@ func (h *home) unlockWith(rings []crypt.Ring, encrypted bool, password string) (
 // newestRing reads the keys again, since they can be changed while the store is open.
 func (h *home) newestRing() (crypt.Ring, error) {
 	known, err := crypt.ParseRing(h.ring)
-	rings, _ := h.readRings() // what cannot be read is made up for
+	rings, readErr := h.readRings()
 	for _, ring := range rings {
 		if ring.Generation >= known.Generation && ring.Authentic(h.secrets.Keys) {
 			return ring, nil
 		}
+	}
+	// The known ring makes up for lost files, but must not replace a newer one.
+	if isUnavailable(readErr) {
+		return known, readErr
 	}
 	return known, err
 }
