@@ -36,8 +36,9 @@ func PagesTouched(start, end int) Pages {
 const (
 	// MaxPieces is the most that a slot is given by choice.
 	MaxPieces = 4
-	// Overwriting pages of a slot that cannot be read, and so not be made whole, can add three.
-	maxStoredPieces = 2 * MaxPieces
+	// A slot that cannot be read cannot be made whole. Overwriting it can then start a
+	// piece at each page, and cutting it short can start zeros within each page.
+	maxStoredPieces = MaxPieces + 2*codec.BlockSize/PageSize
 )
 
 // Piece is a stretch of a block, or with no block, zeros.

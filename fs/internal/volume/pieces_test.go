@@ -106,3 +106,33 @@ func TestChangesToABlockThatIsAwayLoseNothingOfIt(t *testing.T) {
 	must(t, os.Rename(f.path+"/away", segment))
 	f.expect("file", data)
 }
+
+func TestABlockThatIsAwayMayBePatchedAndCutInEveryPage(t *testing.T) {
+	f, random := newFixture(t), rand.New(rand.NewPCG(1, 2))
+	resize := func(id volume.ID, size int) { must(t, f.SetAttr(id, volume.Change{Size: new(int64(size))})) }
+	// Each copy adds a piece, and the last moves them all into the first page.
+	data := rows(random, blockSize)
+	id := f.create("0", data)
+	for n, from := range []int{100, 100, blockSize - 1500} {
+		next := rows(random, blockSize)
+		must(t, f.Write(id, blockSize, next))
+		to := f.create(fmt.Sprint(n+1), nil)
+		_, err := f.Copy(volume.Span{ID: to}, volume.Span{ID: id, Offset: int64(from)}, blockSize)
+		must(t, err)
+		id, data = to, slices.Concat(data, next)[from:][:blockSize]
+	}
+	must(t, f.Close())
+	segment := filepath.Join(f.path, "segments/000000000001.seg")
+	must(t, os.Rename(segment, f.path+"/away"))
+	f.open(volume.Options{})
+	for end := 3000; end < blockSize; end += pageSize {
+		if start := end - 3000; start > 0 {
+			copy(data[start:], rows(random, pageSize))
+			must(t, f.Write(id, int64(start), data[start:][:pageSize]))
+		}
+		resize(id, end)
+		clear(data[end:])
+	}
+	must(t, os.Rename(f.path+"/away", segment))
+	f.expect("3", data[:3*pageSize+3000])
+}
