@@ -89,6 +89,11 @@ func (j *Journal) list() error {
 	var logs []uint64
 	var checkpoint uint64
 	var logBytes, checkpointSize int64
+	// A log whose only frame a checkpoint has taken in sorts after that checkpoint.
+	hasCheckpoint := func(seq uint64) bool {
+		_, found := slices.BinarySearch(names, fileName(seq, checkpointSuffix))
+		return found
+	}
 	for _, name := range slices.Backward(names) {
 		size, exists, err := j.dir.Size(name)
 		if err != nil {
@@ -96,9 +101,10 @@ func (j *Journal) list() error {
 		} else if !exists {
 			continue
 		}
-		if seq, ok := parseName(name, checkpointSuffix); ok && checkpointSize == 0 {
+		if seq, ok := parseName(name, checkpointSuffix); ok {
 			checkpoint, checkpointSize = seq, max(size, 1)
-		} else if seq, ok := parseName(name, logSuffix); ok && (checkpointSize == 0 || seq > checkpoint) {
+			break // it replaces all that sorts before it
+		} else if seq, ok := parseName(name, logSuffix); ok && !hasCheckpoint(seq) {
 			logs, logBytes = append(logs, seq), logBytes+max(size, minLogCost)
 		}
 	}
