@@ -199,7 +199,9 @@ func (j *Journal) Append(seq uint64, entries []entry.Entry, confirm func() error
 		return err
 	}
 	if err := confirm(); err != nil {
-		return err
+		// Whoever has the store now may build on this frame, so Rotate must not take it back.
+		j.active = nil
+		return errors.Join(err, l.file.Close())
 	}
 	if err := j.writeHead(j.PositionOf(seq)); err != nil {
 		return err
