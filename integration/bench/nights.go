@@ -22,9 +22,11 @@ type series func() ([]byte, error)
 func tarSeries(data dataset, random *rand.Rand) series {
 	var archive []byte
 	return func() (_ []byte, err error) {
-		if archive == nil {
-			archive, err = os.ReadFile(data.treeTar)
-			return archive, err
+		first := archive == nil
+		if first { // it is written anew too, or every header would differ the next night
+			if archive, err = os.ReadFile(data.treeTar); err != nil {
+				return nil, err
+			}
 		}
 		next := bytes.NewBuffer(make([]byte, 0, len(archive)+miB))
 		r, w := tar.NewReader(bytes.NewReader(archive)), tar.NewWriter(next)
@@ -32,7 +34,7 @@ func tarSeries(data dataset, random *rand.Rand) series {
 			content, readErr := io.ReadAll(r)
 			if err := errors.Join(err, readErr); err != nil {
 				return nil, err
-			} else if header.Typeflag == tar.TypeReg && random.IntN(100) == 0 {
+			} else if !first && header.Typeflag == tar.TypeReg && random.IntN(100) == 0 {
 				content = slices.Insert(content, random.IntN(len(content)+1), fmt.Appendf(nil, "// changed %x\n", random.Uint64())...)
 				header.Size, header.ModTime = int64(len(content)), header.ModTime.Add(24*time.Hour)
 			}

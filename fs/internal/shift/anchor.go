@@ -9,11 +9,14 @@ import (
 	"bytes"
 	"encoding/binary"
 	"math/bits"
+
+	"github.com/cespare/xxhash/v2"
 )
 
 const (
-	// contextSize is how many bytes make a place what it is.
-	contextSize = 32
+	// A place is what the bytes around it make it. Lines of a dump all start alike,
+	// so some of those lie before it.
+	before, contextSize = 32, 96
 	// One block in this many has an anchor.
 	rarity = 8
 	// minStep bounds the work on a block that is full of marks, at the price of some of its hits.
@@ -33,29 +36,31 @@ var marks = []byte{'\n', ',', ' ', 0x01, 'A', 0xff}
 // AnchorOf returns the place in a block whose context has the least hash, for
 // those few blocks in which that counts as an anchor.
 func AnchorOf(block []byte) (anchor Anchor, ok bool) {
-	if len(block) < contextSize {
+	if len(block) <= contextSize {
 		return anchor, false
 	}
-	starts, least := block[:len(block)-contextSize], ^uint64(0)
+	places, least := block[before:len(block)-(contextSize-before)], ^uint64(0)
 	for i := 0; i < len(marks) && !ok; i++ {
-		for at := 0; at < len(starts); at += minStep {
-			skipped := bytes.IndexByte(starts[at:], marks[i])
+		for at := 0; at < len(places); at += minStep {
+			skipped := bytes.IndexByte(places[at:], marks[i])
 			if skipped < 0 {
 				break
 			}
 			at, ok = at+skipped, true
-			if hash := hashOf((*[contextSize]byte)(block[at:])); hash < least {
+			if hash := quickHash((*[contextSize]byte)(block[at:])); hash < least {
 				least, anchor.Offset = hash, at
 			}
 		}
 	}
-	anchor.Key = least
-	return anchor, ok && least%rarity == 0
+	anchor.Key = xxhash.Sum64(block[anchor.Offset:][:contextSize])
+	return anchor, ok && anchor.Key%rarity == 0
 }
 
-func hashOf(context *[contextSize]byte) uint64 {
-	word := func(i int) uint64 { return binary.LittleEndian.Uint64(context[8*i:]) }
-	return fold(fold(word(0)^0x9e3779b97f4a7c15, word(1)^0xc2b2ae3d27d4eb4f)^word(2), word(3)^0x165667b19e3779f9)
+// quickHash samples a context.
+func quickHash(context *[contextSize]byte) uint64 {
+	word := func(at int) uint64 { return binary.LittleEndian.Uint64(context[at:]) }
+	return fold(word(0)^word(48)<<1^0x9e3779b97f4a7c15, word(24)^word(64)<<1^0xc2b2ae3d27d4eb4f) ^
+		fold(word(12)^word(36)<<1^0x165667b19e3779f9, word(56)^word(88)<<1^0xd6e8feb86659fd93)
 }
 
 func fold(a, b uint64) uint64 {

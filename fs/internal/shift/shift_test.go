@@ -13,7 +13,7 @@ const blockSize = 16 << 10
 func samples() map[string][]byte {
 	random := rand.New(rand.NewPCG(1, 2))
 	all := map[string][]byte{}
-	for name, row := range map[string]string{"rows": "INSERT INTO t VALUES (%d, %d);\n", "one line": `{"a":%d,"b":%d},`, "binary": "%c\x01%c"} {
+	for name, row := range map[string]string{"rows": "INSERT INTO the_orders_of_this_year VALUES (%d, %d);\n", "one line": `{"a":%d,"b":%d},`, "binary": "%c\x01%c"} {
 		for len(all[name]) < 400*blockSize {
 			all[name] = fmt.Appendf(all[name], row, random.IntN(1<<15), random.IntN(1<<15))
 		}

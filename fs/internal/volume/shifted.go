@@ -235,9 +235,9 @@ func (f *follower) followRun(run batch) {
 		if !found {
 			continue
 		}
-		// With its last zeros, a block may be one of the base's whole.
+		// Its last zeros come from the base too, or they would be a piece of their own when it is next shifted.
 		length := len(plain)
-		if whole := window[at:min(at+blockSize, len(window))]; at%blockSize == 0 && len(trimZeros(whole)) == length {
+		if whole := window[at:min(at+blockSize, len(window))]; len(trimZeros(whole)) == length {
 			length = len(whole)
 		}
 		if slot := catalog.SlotOf(piecesOf(slots, at, length), 0); len(slot.Pieces) <= catalog.MaxPieces && f.mayShare(&slot) {
