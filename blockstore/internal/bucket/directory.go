@@ -94,9 +94,17 @@ func renameIfAbsent(from, to string) error {
 	return os.Remove(from)
 }
 
+// isEmpty is true of a mountpoint without its disk, which has lost nothing.
+func (d directory) isEmpty() bool {
+	entries, err := os.ReadDir(string(d))
+	return err == nil && len(entries) == 0
+}
+
 func (d directory) Get(_ context.Context, name string, offset int64, buf []byte) (int, error) {
 	file, err := os.Open(d.path(name))
-	if err != nil {
+	if errors.Is(err, fs.ErrNotExist) && d.isEmpty() {
+		return 0, ErrNoBucket
+	} else if err != nil {
 		return 0, d.explain(err)
 	}
 	n, err := file.ReadAt(buf, offset)

@@ -84,7 +84,7 @@ func parseEndpoint(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
 	if err == nil && u.User != nil {
 		return nil, errSecretInURL
-	} else if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Trim(u.Path, "/") != "" {
+	} else if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Trim(u.Path, "/")+u.RawQuery+u.Fragment != "" {
 		return nil, errors.New("the endpoint must be like https://HOST or http://HOST:PORT")
 	}
 	return u, nil
