@@ -18,11 +18,7 @@ import (
 // sends again what is missing or wrong. An error says that it could not tell.
 func (s *Store) CheckReplica(ctx context.Context, repair bool) ([]Finding, error) {
 	address, confirmed := s.link.state()
-	if confirmed == nil || s.mirror != nil {
-		return nil, nil
-	}
-	writer, _ := s.remotesDir().ReadFile(writerName, 64) // without it, the remote is another's to look after
-	if own, _ := confirmed.Writer.MarshalText(); string(own) != string(writer) {
+	if s.mirror != nil || !s.hasWritten(confirmed) {
 		return nil, nil
 	}
 	if err := s.pusher.takeTurn(ctx); err != nil {
@@ -108,8 +104,9 @@ func (s *Store) isSoundObject(ctx context.Context, v *index.View, id segment.ID,
 	}
 	name, err := objectName(v, info)
 	good := name == object.Name && object.Size == int64(info.length())
-	// One that is away has been read with the blocks, and could not be sent again.
-	if good && err == nil && deeply && !s.isAway(id) {
+	if s.isAway(id) { // it has been read with the blocks
+		good = good && !s.fetcher.isLost(id)
+	} else if good && err == nil && deeply {
 		if *buffer, good, err = s.download(ctx, info, *buffer, s.link.patience.transfer); errors.Is(err, ErrDamaged) {
 			err = nil
 		}

@@ -36,7 +36,7 @@ func (p *blockPass) checkSegment(ctx context.Context, id segment.ID) error {
 	if now, err := s.segmentInfo(id); err != nil || now.live == 0 || in.missing && s.isPartial() {
 		return err
 	}
-	badSidecar := in.badSidecar && in.intact
+	badSidecar := in.badSidecar && in.intact && s.mirror == nil // a cache has no parity
 	if in.badSidecar = false; p.Repair {
 		if err = s.mender.keep(in); err == nil && badSidecar {
 			err = s.protector.cover(ctx, id, true)

@@ -132,7 +132,9 @@ func (c *collector) victims(policy compaction) ([]segmentInfo, error) {
 			return false
 		}
 		size, minGarbage := seg.written, policy.minGarbagePercent
-		if seg.live > 0 && (seg.garbage()*100 > size*minGarbage || size < smallSegment) && s.isAway(seg.id) {
+		// Small ones are fetched all the same while the remote answers, or they would stay small for good.
+		merged := size < smallSegment && s.link.hasJustPushed()
+		if seg.live > 0 && (seg.garbage()*100 > size*minGarbage || size < smallSegment) && !merged && s.isAway(seg.id) {
 			// It would have to be fetched and sent again.
 			return policy.thorough && seg.garbage() > size/2
 		} else if policy.thorough {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -109,6 +110,12 @@ func (f *fetcher) isLost(id segment.ID) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.lost[id]
+}
+
+func (f *fetcher) allLost() []segment.ID {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.Sorted(maps.Keys(f.lost))
 }
 
 func remoteDamage(id segment.ID, err error) error {

@@ -2,11 +2,7 @@ package blockstore
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"errors"
-	"fmt"
-	"io/fs"
-	"slices"
 	"sync"
 	"time"
 
@@ -14,7 +10,6 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
-	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/index"
 	"github.com/rdcfs/rdcfs/blockstore/internal/replica"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
@@ -57,6 +52,8 @@ type link struct {
 	address   string
 	backend   bucket.Backend    // nil until it is needed
 	confirmed *replica.Manifest // the last that is known to follow from this store's history
+	writer    bool              // this store wrote that one
+	pushedAt  time.Time         // when it last did, since it was opened
 	failure   string            // of the last push
 }
 
@@ -72,24 +69,32 @@ func (s *Store) UseAccess(access Access) {
 }
 
 // follow points the link at the remote of the settings.
-func (l *link) follow(settings Settings) error {
+func (l *link) follow(settings Settings) (err error) {
 	if l.limit.SetLimit(rate.Inf); settings.UploadLimit > 0 {
 		l.limit.SetLimit(rate.Limit(settings.UploadLimit))
 	}
 	var confirmed *replica.Manifest
 	var failure []byte
-	if location, err := bucket.Parse(settings.Remote); err == nil {
-		if confirmed, err = l.store.recall(location); err != nil {
-			return err
-		}
+	if location, parseErr := bucket.Parse(settings.Remote); parseErr == nil {
+		confirmed, err = l.store.recall(location)
 		failure, _ = l.store.remotesDir().ReadFile(memoryName(location)+failureSuffix, 1024) // it is only shown
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.address != settings.Remote {
 		l.address, l.backend, l.confirmed, l.failure = settings.Remote, nil, confirmed, string(failure)
+		l.writer, l.pushedAt = l.store.hasWritten(confirmed), time.Time{}
 	}
-	return nil
+	return err
+}
+
+// confirm notes this store's own manifest, if it is in the remote of the settings.
+func (l *link) confirm(location bucket.Location, m *replica.Manifest) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if isAt(l.address, location) {
+		l.confirmed, l.writer, l.pushedAt = m, true, time.Now()
+	}
 }
 
 func (l *link) state() (address string, confirmed *replica.Manifest) {
@@ -109,8 +114,25 @@ func (l *link) holds(id segment.ID) bool {
 	return confirmed.Holds(id)
 }
 
+// vouchesFor reports whether new data may lean on a segment unseen. Another writer may have had it deleted.
+func (l *link) vouchesFor(id segment.ID) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.writer && l.failure == "" && l.confirmed.Holds(id)
+}
+
+func (l *link) hasJustPushed() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.failure == "" && time.Since(l.pushedAt) < time.Minute
+}
+
 func (l *link) is(location bucket.Location) bool {
 	address, _ := l.state()
+	return isAt(address, location)
+}
+
+func isAt(address string, location bucket.Location) bool {
 	own, err := bucket.Parse(address)
 	return err == nil && own.Key() == location.Key()
 }
@@ -132,91 +154,6 @@ func (l *link) remote(patience time.Duration) (replica.Remote, error) {
 
 func (l *link) over(backend bucket.Backend, patience time.Duration) replica.Remote {
 	return replica.Remote{Client: bucket.Client{Backend: backend, Patience: patience, Limit: l.limit, Traffic: []*bucket.Traffic{&l.traffic}}}
-}
-
-// The directory of remotes holds the store's id as a writer, which a clone does
-// not inherit, and for each remote the last manifest and the last failure.
-const writerName, failureSuffix = "writer", ".failure"
-
-func (h *home) remotesDir() disk.Dir { return h.dir.Sub("remotes") }
-
-func memoryName(location bucket.Location) string {
-	sum := sha256.Sum256([]byte(location.Key()))
-	return fmt.Sprintf("%x", sum[:8])
-}
-
-func (h *home) writerID() (id crypt.Salt, err error) {
-	text, err := h.remotesDir().ReadFile(writerName, 2*len(id))
-	if err == nil && id.UnmarshalText(text) == nil || err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return id, err
-	}
-	id = crypt.NewSalt()
-	return id, h.memorise(writerName, fmt.Appendf(nil, "%x", id[:]))
-}
-
-func (h *home) memorise(name string, content []byte) error {
-	if err := h.remotesDir().Make(); err != nil {
-		return err
-	}
-	return h.remotesDir().WriteFile(name, content)
-}
-
-// readMemory returns the last manifest of a remote that was noted here, or nil.
-func (h *home) readMemory(location bucket.Location) (*replica.Manifest, error) {
-	size, exists, err := h.remotesDir().Size(memoryName(location))
-	if !exists {
-		return nil, err
-	}
-	stored, err := h.remotesDir().ReadFile(memoryName(location), int(min(size, replica.MaxPartSize)))
-	m, _ := replica.Parse(stored, h.secrets.Keys) // a damaged one is forgotten
-	return m, err
-}
-
-// recall is readMemory, for a manifest that the store's history leads through.
-func (s *Store) recall(location bucket.Location) (*replica.Manifest, error) {
-	m, err := s.readMemory(location)
-	if m == nil || err != nil {
-		return nil, err
-	}
-	if known, err := s.descendsFrom(m); !known {
-		return nil, err
-	}
-	return m, nil
-}
-
-// A store records each attempt to push, in the very transaction that ends what
-// is pushed. So one that has the record has all that the manifest has, whatever
-// has been copied, crashed or put back since.
-func cutsKey(remote crypt.Salt) string { return string(rune(cutsSpace)) + string(remote[:]) }
-
-func readCuts(v *index.View, remote crypt.Salt) (cuts []crypt.Salt, err error) {
-	value, err := v.Get(cutsKey(remote))
-	for cut := range slices.Chunk(value, len(remote)) {
-		if len(cut) == len(remote) {
-			cuts = append(cuts, crypt.Salt(cut))
-		}
-	}
-	return cuts, err
-}
-
-func (s *Store) descendsFrom(m *replica.Manifest) (bool, error) {
-	view := s.index.View()
-	defer s.release(&view)
-	cuts, err := readCuts(&view, m.Remote)
-	return slices.Contains(cuts, m.Cut), err
-}
-
-// forgetCuts is for a change that makes what remotes hold no guide any more.
-func (tx *Tx) forgetCuts() error {
-	var keys []string
-	c := tx.View.index.Range(string(rune(cutsSpace)), string(rune(cutsSpace+1)))
-	for c.Next() {
-		keys = append(keys, c.Key())
-	}
-	for _, key := range keys {
-		tx.index.Set(key, nil)
-	}
-	return c.Err()
 }
 
 // objectName returns a segment's name in a remote. The store's origin stands in

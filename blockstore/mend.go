@@ -92,7 +92,9 @@ func (m *mender) rewrite(in *inspection) error {
 		s.noteHealed(in.id, len(in.healed))
 		return nil
 	}
-	if err := dir.Make(); err != nil {
+	if _, exists, err := dir.Size(in.id.String()); err != nil || !exists && !in.missing {
+		return err // it has been dropped since, and a part of it must not come back
+	} else if err := dir.Make(); err != nil {
 		return err
 	}
 	file, err := dir.Edit(in.id.String())

@@ -87,7 +87,7 @@ func (src *source) open(ctx context.Context, opts Options) error {
 		return errors.New("no push to that place has finished, so there is no remote")
 	}
 	src.remote.Patience = patience.transfer
-	stored, header, err := src.remote.Fetch(ctx, head)
+	stored, header, err := src.remote.Fetch(ctx, &head)
 	if err == nil {
 		err = src.unlock(header, opts.Password)
 	}
@@ -132,6 +132,8 @@ func (src *source) layOut(ctx context.Context, h *home, reuse bool) error {
 	if !reuse || earlier == nil || earlier.Store != m.Store || earlier.Tenure != m.Tenure || earlier.Number > m.Number {
 		if earlier, err = nil, os.RemoveAll(h.dir.Join("index")); err != nil {
 			return err
+		} else if err := h.clearSaltless(); err != nil {
+			return err
 		}
 	}
 	if err := src.remote.FetchJournal(ctx, m, earlier, h.journalDir()); err != nil {
@@ -149,6 +151,20 @@ func (src *source) layOut(ctx context.Context, h *home, reuse bool) error {
 		}
 	}
 	return cmp.Or(err, h.memorise(memoryName(src.location), m.Stored()))
+}
+
+// clearSaltless deletes the segments of format 1, in which nothing tells one copy of a store from another.
+func (h *home) clearSaltless() error {
+	dir := h.dir.Sub("segments")
+	onDisk, err := segment.List(dir)
+	for i := 0; i < len(onDisk.Segments) && err == nil; i++ {
+		var header []byte
+		name := onDisk.Segments[i].String()
+		if header, err = dir.ReadFile(name, segment.FileHeaderSize); err == nil && h.secrets.SaltIn(header).IsZero() {
+			err = dir.Remove(name)
+		}
+	}
+	return err
 }
 
 // OpenRemote opens the newest state of a remote for reading. It needs no write
@@ -236,7 +252,14 @@ func (r *recovery) settleMirror() error {
 		info, infoErr := r.segmentInfo(id)
 		size, _, sizeErr := r.segmentDir().Size(id.String())
 		salt, saltErr := r.saltOnDisk(id)
-		if err = cmp.Or(infoErr, sizeErr, saltErr); err == nil && (info.live == 0 || size != int64(info.length()) || salt != info.salt) {
+		stale := info.live == 0 || size != int64(info.length()) || salt != info.salt
+		if err = cmp.Or(infoErr, sizeErr, saltErr); err == nil && !stale && !r.readOnly {
+			// A clone gives the remote up, so it takes nothing on trust from an earlier try.
+			var image []byte
+			image, err = r.segmentDir().ReadFile(id.String(), info.length())
+			stale = !r.secrets.Intact(image, info.salt)
+		}
+		if err == nil && stale {
 			err = r.segments.Remove(id)
 		}
 	}
@@ -249,5 +272,5 @@ func (r *recovery) settleMirror() error {
 		err = r.index.Flush()
 	}
 	r.measureMetadata()
-	return cmp.Or(err, r.shelf.trim())
+	return cmp.Or(err, r.shelf.trim(r.life))
 }

@@ -36,6 +36,17 @@ type sending struct {
 	done, total int64
 }
 
+// doubtful returns the segments below the watermark that the remote may not have whole.
+func (p *push) doubtful() []segment.ID {
+	ids := slices.Clone(p.next.Damaged)
+	for _, id := range p.fetcher.allLost() {
+		if info, err := p.segmentInfo(id); err == nil && info.live > 0 && p.link.is(p.location) && p.next.Holds(id) {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
 // inUse returns the next segments with live blocks in a range, and where to go on.
 func inUse(v *index.View, from, below segment.ID) (round []segmentInfo, next segment.ID, err error) {
 	c := v.Range(segmentKey(from), segmentKey(below))
@@ -112,7 +123,7 @@ func (p *push) sendSegments(ctx context.Context, view *index.View, watermark seg
 func (p *push) sendRound(ctx context.Context, round []segmentInfo, needed bool) error {
 	listing := func() (bucket.Object, error, bool) { return bucket.Object{}, nil, false }
 	// An earlier push may have been cut off.
-	if len(round) > 1 || len(round) == 1 && (round[0].length() > smallSegment || p.next.Watermark == 0 || round[0].id < p.from) {
+	if len(round) > 1 || len(round) == 1 && (round[0].length() > smallSegment || p.next.Watermark == 0 || round[0].id < p.from || p.isAway(round[0].id)) {
 		var stop func()
 		listing, stop = iter.Pull2(p.remote.List(ctx, replica.SegmentsPrefix, replica.SegmentsFrom(round[0].id)))
 		defer stop()
@@ -143,8 +154,17 @@ func (p *push) sendRound(ctx context.Context, round []segmentInfo, needed bool) 
 // sendSegment takes the object as it is listed, with no size if it is not.
 func (p *push) sendSegment(ctx context.Context, info segmentInfo, object bucket.Object, needed bool) error {
 	defer p.advance(info)
-	if p.link.is(p.location) && p.isAway(info.id) {
-		p.noteSent(info.id, object.Size == int64(info.length()) && !slices.Contains(p.next.Damaged, info.id))
+	own := p.link.is(p.location)
+	lost := own && p.fetcher.isLost(info.id)
+	if own && p.isAway(info.id) {
+		whole := object.Size == int64(info.length()) && !lost
+		if whole && slices.Contains(p.next.Damaged, info.id) { // someone may have put it back
+			var err error
+			if _, whole, err = p.download(ctx, info, nil, p.remote.Patience); err != nil && !errors.Is(err, ErrDamaged) {
+				return err
+			}
+		}
+		p.noteSent(info.id, whole)
 		return nil
 	}
 	buffer := images.Get().(*[]byte)
@@ -159,19 +179,23 @@ func (p *push) sendSegment(ctx context.Context, info segmentInfo, object bucket.
 			return err
 		} else if now.live == 0 && in.missing {
 			return errVanished
-		} else if in.remoteErr != nil && !p.link.is(p.location) {
+		} else if in.remoteErr != nil && !own {
 			return in.remoteErr
 		}
 		// What is left of it is better than nothing, but not than what the remote has.
-		if p.noteSent(info.id, false); in.missing || object.Size == int64(info.length()) {
+		if p.noteSent(info.id, false); in.missing && (own || !in.salvaged) || object.Size == int64(info.length()) {
 			return nil
 		}
 	}
 	content := in.image[:info.length()]
-	if held, err := p.remote.Holds(ctx, object, content, p.resend); err != nil || held {
-		return err
+	held, err := p.remote.Holds(ctx, object, content, p.resend || lost)
+	if err == nil && !held {
+		err = p.remote.Put(ctx, object.Name, content)
 	}
-	return p.remote.Put(ctx, object.Name, content)
+	if err == nil && lost && in.intact {
+		p.fetcher.noteLost(info.id, false)
+	}
+	return err
 }
 
 func (p *push) noteSent(id segment.ID, whole bool) {

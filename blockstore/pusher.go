@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"sync"
@@ -42,6 +43,8 @@ func (p *pusher) run(ctx context.Context) {
 			signal(p.wake)
 		} else if ok {
 			due = time.After(time.Until(at))
+		} else if settings := p.store.Settings(); p.onSchedule && p.store.Encrypted() && settings.Remote != "" && settings.pushEvery() > 0 {
+			due = time.After(settings.pushEvery()) // another process changes the keys, and tells nobody
 		}
 		select {
 		case <-ctx.Done():
@@ -66,7 +69,7 @@ func (p *pusher) takeTurn(ctx context.Context) error {
 func (p *pusher) due() (at time.Time, ok bool) {
 	s := p.store
 	settings := s.Settings()
-	if settings.Remote == "" || s.Writable() != nil || !s.isBehind() {
+	if settings.Remote == "" || s.Writable() != nil || s.NeedsRepair() || !s.isBehind() {
 		return at, false
 	}
 	every := settings.pushEvery()
@@ -95,7 +98,13 @@ func (s *Store) generation() uint64 {
 
 func (s *Store) isBehind() bool {
 	_, confirmed := s.link.state()
-	return confirmed == nil || confirmed.Generation != s.generation()
+	if confirmed == nil || confirmed.Generation != s.generation() {
+		return true
+	} else if !s.Encrypted() {
+		return false
+	}
+	ring, err := s.newestRing()
+	return err == nil && !bytes.Equal(ring.Stored(), confirmed.Keys)
 }
 
 func (s *Store) unpushedBytes() int64 {
@@ -110,7 +119,7 @@ func (p *pusher) noteChange(generation uint64, at time.Time) {
 	_, confirmed := p.store.link.state()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.since.IsZero() || confirmed != nil && confirmed.Generation+1 == generation {
+	if p.since.UnixMilli() <= 0 || confirmed != nil && confirmed.Generation+1 == generation {
 		p.since = at
 	}
 	signal(p.wake)

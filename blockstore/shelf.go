@@ -4,14 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"os"
 	"slices"
 	"sync"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
@@ -19,10 +16,12 @@ import (
 // shelf decides which of the segments that the remote holds stay on the disk too.
 type shelf struct {
 	store *Store
+	turn  chan struct{} // is held by the one that drops
 
 	mu sync.Mutex // adds or removes a segment's file, or changes the remote
 	// size is what the files took at the last look, with those that have been fetched since.
-	size int64
+	size   int64
+	looked bool
 }
 
 // isPartial reports whether segments may be in the remote alone.
@@ -54,7 +53,7 @@ type shelved struct {
 func (sh *shelf) look() (spare []shelved, err error) {
 	s := sh.store
 	onDisk, err := segment.List(s.segmentDir())
-	sh.size = 0
+	sh.size, sh.looked = 0, true
 	for _, id := range onDisk.Segments {
 		info, statErr := os.Stat(s.segmentDir().Join(id.String()))
 		if statErr != nil {
@@ -77,39 +76,61 @@ func (sh *shelf) look() (spare []shelved, err error) {
 }
 
 // trim drops segments down to the limit of the settings.
-func (sh *shelf) trim() error {
-	sh.mu.Lock()
-	defer sh.mu.Unlock()
-	if limit := sh.limit(); limit != math.MaxInt64 {
-		return sh.dropUntil(func() bool { return sh.size <= limit })
+func (sh *shelf) trim(ctx context.Context) error {
+	if sh.limit() == math.MaxInt64 {
+		return nil
 	}
-	return nil
+	return sh.drop(ctx, func() int64 { return sh.size - sh.limit() })
 }
 
-// dropUntil needs mu.
-func (sh *shelf) dropUntil(enough func() bool) error {
+// drop deletes spare segments of as many bytes as excess says, which runs under mu.
+// It holds no lock while it asks the remote whether that has them.
+func (sh *shelf) drop(ctx context.Context, excess func() int64) error {
 	s := sh.store
+	select {
+	case sh.turn <- struct{}{}:
+		defer func() { <-sh.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	sh.mu.Lock()
+	address, _ := s.link.state()
 	spare, err := sh.look()
-	// A remote that has turned this store away may not keep what it needs.
-	s.pusher.mu.Lock()
-	hopeless := s.pusher.hopeless
-	s.pusher.mu.Unlock()
-	for ; err == nil && len(spare) > 0 && !enough() && !hopeless; spare = spare[1:] {
-		if err = s.protector.drop(spare[0].id); err == nil {
-			sh.size -= spare[0].size
+	needed := excess()
+	sh.mu.Unlock()
+	var lacking error
+	for err == nil && needed > 0 && len(spare) > 0 {
+		var chosen []segment.ID
+		sizes := map[segment.ID]int64{}
+		for rest := needed; rest > 0 && len(spare) > 0 && len(chosen) < dropsPerProof; spare = spare[1:] {
+			chosen, sizes[spare[0].id], rest = append(chosen, spare[0].id), spare[0].size, rest-spare[0].size
+		}
+		if s.mirror == nil {
+			if chosen, err = s.proveHeld(ctx, chosen); errors.Is(err, errRemoteLacks) {
+				lacking, err = err, nil
+			}
+		}
+		for i := 0; i < len(chosen) && err == nil; i++ {
+			needed -= sizes[chosen[i]]
+			err = sh.remove(address, chosen[i], sizes[chosen[i]])
 		}
 	}
-	return err
+	return cmp.Or(err, lacking)
 }
 
-// drop deletes the files of a segment that the remote holds.
-func (p *protector) drop(id segment.ID) error {
-	s := p.store
+// remove deletes the files of a segment that the remote at an address has proved to hold.
+func (sh *shelf) remove(address string, id segment.ID, size int64) error {
+	s := sh.store
+	sh.mu.Lock()
+	defer sh.mu.Unlock()
 	if s.mirror != nil {
+		sh.size -= size
 		return s.segments.Remove(id)
+	} else if settings := s.Settings(); settings.Remote != address || settings.KeepLocal == 0 {
+		return nil
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	s.protector.mu.Lock()
+	defer s.protector.mu.Unlock()
 	listed := false
 	err := s.updateQuietly(func(tx *Tx) error {
 		tx.cover(id, 0)
@@ -119,26 +140,35 @@ func (p *protector) drop(id segment.ID) error {
 	if err != nil || !listed { // compaction sees to it, when nothing needs it any more
 		return err
 	}
+	s.mender.mu.Lock()
+	defer s.mender.mu.Unlock()
+	sh.size -= size
 	return s.segments.Remove(id)
 }
 
 // keep stores a segment that has been fetched, if it can make room, and reports whether it has.
 func (sh *shelf) keep(id segment.ID, image []byte) (bool, error) {
-	s, size := sh.store, int64(len(image))
-	sh.mu.Lock()
-	limit := sh.limit()
-	fits := func() bool { return sh.size+size <= limit && s.space.available() > size }
-	var err error
-	if size <= limit && !fits() && limit != math.MaxInt64 {
-		err = sh.dropUntil(func() bool { return sh.size+size <= limit-limit/16 && fits() })
+	s, size, limit := sh.store, int64(len(image)), sh.limit()
+	admit := func() bool {
+		sh.mu.Lock()
+		defer sh.mu.Unlock()
+		fits := (sh.looked || limit == math.MaxInt64) && sh.size+size <= limit && s.space.available() > size
+		if fits {
+			sh.size += size
+		}
+		return fits
 	}
-	kept := err == nil && fits()
-	if kept {
-		sh.size += size
-	}
-	sh.mu.Unlock()
-	if !kept {
-		return false, err
+	if !admit() {
+		if size > limit || limit == math.MaxInt64 {
+			return false, nil
+		}
+		err := sh.drop(s.life, func() int64 { return max(sh.size+size-(limit-limit/16), size+1-s.space.available()) })
+		if errors.Is(err, ErrNotWriter) {
+			err = nil // such a store keeps what it has
+		}
+		if err != nil || !admit() {
+			return false, err
+		}
 	}
 	return true, s.writeSegment(id, image)
 }
@@ -155,118 +185,33 @@ func (s *Store) writeSegment(id segment.ID, image []byte) error {
 // leave the disk. It returns when there is enough, when no more can be made, or
 // when it is given up. It waits for a remote that does not answer.
 func (s *Store) AwaitRoom(enough, givenUp func() bool) error {
-	for s.Settings().KeepLocal > 0 && !enough() && s.space.available() < s.roomUnderMaxSize() {
-		behind := s.unpushedBytes() > 0
-		s.shelf.mu.Lock()
-		// A little more than is needed spares each write a look at all segments.
-		goal := s.space.available() + 2*segment.TargetSize
-		err := s.shelf.dropUntil(func() bool { return enough() && s.space.available() >= goal })
-		s.shelf.mu.Unlock()
-		if err := cmp.Or(err, s.Writable()); err != nil || enough() || !behind || !s.pusher.want() || givenUp() {
-			return s.named(err)
-		}
-		time.Sleep(quietDelay)
-	}
-	return nil
-}
-
-// eachAway visits the segments in use that have no file.
-func (s *Store) eachAway(visit func(segmentInfo) error) error {
-	onDisk, err := segment.List(s.segmentDir())
-	for from, end := segment.ID(1), segment.ID(math.MaxInt64); from < end && err == nil; {
-		var round []segmentInfo
-		view := s.index.View()
-		round, from, err = inUse(&view, from, end)
-		s.release(&view)
-		for i := 0; i < len(round) && err == nil; i++ {
-			if !contains(onDisk.Segments, round[i].id) && s.link.mayHave(round[i].id) {
-				err = visit(round[i])
-			}
-		}
-	}
-	return err
-}
-
-// AwayBytes returns the stored data that only the remote has.
-func (s *Store) AwayBytes() (size int64, err error) {
-	if s.link.mayHave(1) {
-		err = s.eachAway(func(info segmentInfo) error {
-			size += int64(info.length())
-			return nil
-		})
-	}
-	return size, err
-}
-
-var errShelfFull = errors.New("no more is to be local")
-
-// Fetch makes the disk hold as much as the settings ask for: it brings segments
-// back from the remote, or drops those that are too many. It reports its progress
-// in bytes. If the remote lacks some, it fetches the rest, and the error is ErrDamaged.
-func (s *Store) Fetch(ctx context.Context, progress func(done, total int64)) error {
-	total, err := s.AwayBytes()
-	if err := cmp.Or(s.Writable(), err, s.shelf.trim()); err != nil {
-		return s.named(err)
-	}
-	s.shelf.mu.Lock()
-	room := s.shelf.limit() - s.shelf.size
-	s.shelf.mu.Unlock()
-	f := fetch{Store: s, progress: progress, total: min(total, room)}
-	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(transfers)
-	err = s.eachAway(func(info segmentInfo) error {
-		if room -= int64(info.length()); room < 0 {
-			return errShelfFull
-		} else if s.space.available() < transfers*segment.TargetSize/2+int64(info.length()) {
-			return fmt.Errorf("the disk has no room for the rest of the data: %w", errNoSpace)
-		}
-		group.Go(func() error { return f.bringBack(groupCtx, info) })
-		return groupCtx.Err()
-	})
-	if err = cmp.Or(group.Wait(), err); err != nil && !errors.Is(err, errShelfFull) {
-		return s.named(err)
-	} else if f.damaged > 0 {
-		return fmt.Errorf("%w: the remote's copy of %d segments is missing or damaged", ErrDamaged, f.damaged)
-	} else if s.Settings().KeepLocal > 0 || !s.isPartial() {
+	if s.Settings().KeepLocal == 0 {
 		return nil
 	}
-	return s.configure(func(settings *storedSettings) error {
-		away, err := s.AwayBytes()
-		settings.Partial = settings.KeepLocal > 0 || away > 0
-		return err
+	ctx, giveUp := context.WithCancel(s.life)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer giveUp()
+	watcher.Go(func() {
+		for pause(ctx, quietDelay); ctx.Err() == nil && !givenUp(); {
+			pause(ctx, quietDelay)
+		}
+		giveUp()
 	})
-}
-
-type fetch struct {
-	*Store
-	progress func(done, total int64)
-
-	mu          sync.Mutex
-	done, total int64
-	damaged     int
-}
-
-func (f *fetch) bringBack(ctx context.Context, info segmentInfo) error {
-	buffer := images.Get().(*[]byte)
-	defer images.Put(buffer)
-	image, intact, err := f.download(ctx, info, *buffer, f.link.patience.transfer)
-	if *buffer = image; errors.Is(err, ErrDamaged) {
-		image, err = nil, nil
+	for s.Settings().KeepLocal > 0 && !enough() && s.space.available() < s.roomUnderMaxSize() && ctx.Err() == nil {
+		behind, before := s.unpushedBytes() > 0, s.space.available()
+		// A little more than is needed spares each write a look at all segments.
+		err := s.shelf.drop(ctx, func() int64 { return max(before+2*segment.TargetSize-s.space.available(), 0) })
+		switch {
+		case s.Writable() != nil:
+			return s.Writable()
+		case ctx.Err() != nil || s.space.available() > before:
+			continue
+		case errors.Is(err, ErrUnreachable):
+		case !behind || !s.pusher.want():
+			return s.named(err)
+		}
+		pause(ctx, quietDelay)
 	}
-	if len(image) > 0 && err == nil {
-		err = f.writeSegment(info.id, image)
-	}
-	if intact && err == nil && info.wantsParity {
-		err = f.protector.coverWith(info, image)
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.done += int64(info.length()); f.progress != nil {
-		f.progress(f.done, max(f.done, f.total))
-	}
-	// Compaction may have dropped it meanwhile, and a push its object.
-	if now, _ := f.segmentInfo(info.id); !intact && now.live > 0 {
-		f.damaged++
-	}
-	return err
+	return nil
 }

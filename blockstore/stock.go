@@ -34,12 +34,13 @@ func (s *Store) countStock() (st stock, err error) {
 	if st.Listing, err = segment.List(s.segmentDir()); err != nil {
 		return st, err
 	}
-	st.listed, err = s.listSegments(0, nil)
-	for _, info := range st.listed {
+	// Only those with a file are kept, since a remote may hold millions more.
+	st.listed, err = s.listSegments(0, func(info segmentInfo) bool {
 		if info.live > 0 && !contains(st.Segments, info.id) && !(s.isPartial() && s.link.mayHave(info.id)) {
 			st.missing = append(st.missing, info.id)
 		}
-	}
+		return contains(st.Segments, info.id) || contains(st.Sidecars, info.id)
+	})
 	st.unlisted = slices.DeleteFunc(slices.Clone(st.Segments), st.isListed)
 	return st, err
 }

@@ -24,6 +24,11 @@ const (
 
 var storeID = regexp.MustCompile(`^[0-9a-f]{32}$`)
 
+// ownName matches what a push may leave, also under the name of a file that was cut off.
+var ownName = regexp.MustCompile(`^(` + strings.NewReplacer("N", "[0-9a-f]{16}", "SALT", "[0-9a-f]{32}").Replace(
+	`manifests/N|claims/N-SALT|unused/SALT-N|journal/N-SALT\.(logs|checkpoint\.\d+)|segments/[0-9a-f]{9}/[0-9a-f]{3}-SALT-[0-9a-f]+`,
+) + `)(\.\w{8}\.tmp)?$`)
+
 func manifestName(number uint64) string { return fmt.Sprintf("%s%016x", manifestsPrefix, number) }
 
 func manifestNumber(name string) (uint64, bool) {

@@ -12,6 +12,7 @@ package replica
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -83,6 +84,8 @@ func (r Remote) checkEmpty(ctx context.Context) error {
 type Head struct {
 	Number uint64 // 0 if there is none
 	bucket.Object
+
+	oldest uint64 // of those that were looked at
 }
 
 // Head finds the newest manifest, if its number is at least from.
@@ -95,14 +98,29 @@ func (r Remote) Head(ctx context.Context, from uint64) (head Head, err error) {
 		if err != nil {
 			return Head{}, err
 		} else if number, ok := manifestNumber(object.Name); ok && number > head.Number {
-			head = Head{number, object}
+			head = Head{number, object, cmp.Or(head.oldest, number)}
 		}
 	}
 	return head, nil
 }
 
-// Fetch returns the bytes of a manifest that is what its name says.
-func (r Remote) Fetch(ctx context.Context, head Head) ([]byte, Header, error) {
+// Fetch returns the bytes of a manifest that is what its name says. If that one
+// has been swept since it was listed, it moves head on to the newest.
+func (r Remote) Fetch(ctx context.Context, head *Head) ([]byte, Header, error) {
+	for {
+		stored, header, err := r.fetch(ctx, *head)
+		if !errors.Is(err, bucket.ErrNoObject) {
+			return stored, header, err
+		}
+		later, listErr := r.Head(ctx, head.Number)
+		if listErr != nil || later.Number <= head.Number {
+			return nil, Header{}, cmp.Or(listErr, err)
+		}
+		*head = later
+	}
+}
+
+func (r Remote) fetch(ctx context.Context, head Head) ([]byte, Header, error) {
 	if head.Size <= 0 || head.Size > maxManifestSize {
 		return nil, Header{}, errBadManifest
 	}
@@ -134,9 +152,12 @@ func (r Remote) Commit(ctx context.Context, m *Manifest) (time.Time, error) {
 		return time.Time{}, err
 	}
 	// A writer that has stalled may have used a number again, after its first holder was swept.
-	head, err := r.Head(ctx, m.Number)
+	head, err := r.Head(ctx, m.Number-1)
 	if err == nil && head.Number > m.Number {
 		err = ErrOvertaken
+	} else if err == nil && m.Previous != nil && head.oldest == m.Number {
+		// What this one names has then gone too, as when a disk is unmounted from under a directory.
+		err = errors.Join(disk.Damagef("the remote has lost its content during the push"), r.Delete(ctx, name))
 	} else if err == nil && (head.Number != m.Number || head.Size != int64(len(m.stored))) {
 		err = disk.Damagef("the remote has not kept the manifest that it was given")
 	}

@@ -17,7 +17,8 @@ const (
 	// A sweep condemns at most this many objects, and leaves the rest to the next.
 	maxCondemned = 100_000
 	maxListSize  = maxCondemned * 128
-	deleters     = 8
+
+	deleters, deletesPerLook = 8, 64
 )
 
 // Sweep deletes what has been unused for the time of grace. It lists the objects
@@ -60,10 +61,6 @@ func (s Sweep) Run(ctx context.Context) error {
 			condemned = append(condemned, name)
 		}
 	}
-	// A writer who takes over commits first, so none of the objects above is its own.
-	if head, err := s.Head(ctx, s.Newest.Number); err != nil || head.Number != s.Newest.Number {
-		return err
-	}
 	if len(condemned) > 0 {
 		if err := s.Put(ctx, s.listName(), []byte(strings.Join(condemned, "\n"))); err != nil {
 			return err
@@ -88,7 +85,7 @@ func (s Sweep) survey(ctx context.Context) (unused []string, lists []bucket.Obje
 	for object, err := range s.List(ctx, "", "") {
 		used := true // whatever is not ours stays
 		switch name := object.Name; {
-		case err != nil:
+		case err != nil, !ownName.MatchString(name):
 		case strings.HasPrefix(name, ownLists) && len(name) == len(s.listName()):
 			lists = append(lists, object)
 		case strings.HasPrefix(name, SegmentsPrefix):
@@ -116,6 +113,20 @@ func (s Sweep) readList(ctx context.Context, list bucket.Object) ([]string, erro
 }
 
 func (s Sweep) deleteAll(ctx context.Context, names []string) error {
+	for batch := range slices.Chunk(names, deletesPerLook) {
+		// A writer who takes over may use any object that it finds.
+		if head, err := s.Head(ctx, s.Newest.Number); err != nil {
+			return err
+		} else if head.Number != s.Newest.Number {
+			return ErrOvertaken
+		} else if err := s.deleteBatch(ctx, batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s Sweep) deleteBatch(ctx context.Context, names []string) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(deleters)
 	for _, name := range names {
