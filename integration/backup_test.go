@@ -86,11 +86,35 @@ func shellBlocks(t *testing.T, document string) string {
 
 func TestBackupGuide(t *testing.T) {
 	t.Parallel()
+	t.Run("s3", func(t *testing.T) {
+		v := newVolume(t)
+		followBackupGuide(t, v, v.withServer().Remote("home"))
+	})
+	t.Run("directory", func(t *testing.T) { followBackupGuide(t, newVolume(t).withOwnHome(), "offsite") })
+}
+
+func followBackupGuide(t *testing.T, v *volume, remote string) {
 	needFUSE(t)
 	needTools(t, "rsync")
-	v := newVolume(t)
+	guide := regexp.MustCompile(`s3://[^' ]*`).ReplaceAllLiteralString(shellBlocks(t, "../docs/backup.md"), remote)
 	v.store, v.mnt = v.dir+"/srv/backup.store", v.dir+"/srv/backup"
 	v.sh("mkdir -p home/ann etc; echo precious > home/ann/thesis.tex; echo config > etc/hostname")
-	v.sh(regexp.MustCompile(`([ "])/`).ReplaceAllString(shellBlocks(t, "../docs/backup.md"), "${1}"+v.dir+"/"))
-	v.try("cat thesis.tex recovered/thesis.tex; rdcfs export srv/backup.store etc | tar -xO").expect(t, 0, "precious\nprecious\nconfig\n")
+	v.sh(regexp.MustCompile(`([ "])/`).ReplaceAllString(guide, "${1}"+v.dir+"/"))
+	v.try("cat {.,recovered,urgent,srv/backup/.snapshots/2*/home/ann}/thesis.tex; rdcfs export srv/backup.store etc | tar -xO").
+		expect(t, 0, strings.Repeat("precious\n", 4)+"config\n")
+}
+
+func TestRemoteManual(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t).withOwnHome()
+	v.mount()
+	script := "mkdir usb; seq 1000 > mnt/numbers; rdcfs snapshot create mnt monday\n"
+	for line := range strings.Lines(string(value(os.ReadFile("../docs/remote.md")))) {
+		if command, ok := strings.CutPrefix(line, "$ "); ok {
+			script += strings.ReplaceAll(command, "/media/", "")
+		}
+	}
+	t.Cleanup(func() { v.rdcfs("umount", "view") })
+	v.try(script).expect(t, 0, "monday", "\nnumbers\n", "Behind by", "made a new store")
+	v.rdcfs("push", "mnt").expect(t, 1, "not the remote's writer")
 }

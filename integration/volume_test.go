@@ -25,6 +25,7 @@ type volume struct {
 	t               *testing.T
 	dir, store, mnt string
 	password        []string // the flags that open the store, if it is encrypted
+	env             []string // more variables for its commands
 	daemon          *exec.Cmd
 	exited          chan struct{}
 }
@@ -86,7 +87,7 @@ func (v *volume) start(flags ...string) {
 	flags = slices.Concat(flags, v.password)
 	log := value(os.OpenFile(filepath.Join(v.dir, "log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600))
 	daemon, exited := exec.Command(program, append([]string{"mount", "--foreground", v.store, v.mnt}, flags...)...), make(chan struct{})
-	daemon.Stderr = log
+	daemon.Stderr, daemon.Env = log, append(os.Environ(), v.env...)
 	must(v.t, daemon.Start())
 	must(v.t, log.Close())
 	// A mount that hangs must fail its test, not stop the whole run.
@@ -176,12 +177,19 @@ func (v *volume) isMounted() bool {
 
 func (v *volume) path(name string) string { return filepath.Join(v.mnt, name) }
 
-func (v *volume) rdcfs(args ...string) outcome { return execute(v.dir, nil, program, args...) }
+func (v *volume) run(name string, args ...string) outcome {
+	if v.env != nil {
+		name, args = "env", slices.Concat(v.env, []string{name}, args)
+	}
+	return execute(v.dir, nil, name, args...)
+}
+
+func (v *volume) rdcfs(args ...string) outcome { return v.run(program, args...) }
 
 func (v *volume) unlocked(args ...string) outcome { return v.rdcfs(slices.Concat(args, v.password)...) }
 
 func (v *volume) try(script string) outcome {
-	return execute(v.dir, nil, "bash", "-euo", "pipefail", "-c", script)
+	return v.run("bash", "-euo", "pipefail", "-c", script)
 }
 
 // sh runs a script beside the mountpoint, and returns its output.
