@@ -21,7 +21,7 @@ import (
 type config struct {
 	dir, file, tree, program, only, with string
 	rounds, sizeMiB, nights              int
-	scale                                float64
+	scale, remote                        float64
 }
 
 func main() {
@@ -36,6 +36,7 @@ func main() {
 	flag.IntVar(&c.rounds, "rounds", 3, "how often to run each workload")
 	flag.IntVar(&c.sizeMiB, "size", 512, "size of the large file, in `MiB`")
 	flag.Float64Var(&c.scale, "scale", 0, "instead of the comparison, test `N` million files and a file of N * 10 GiB")
+	flag.Float64Var(&c.remote, "remote", 0, "instead of the comparison, push and read `N` GiB and N million files through versitygw, beside restic")
 	flag.Parse()
 	if err := c.run(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -64,6 +65,9 @@ func (c *config) run() (err error) {
 	// PostgreSQL runs as its own user.
 	if err := os.Chmod(c.dir, 0o755); err != nil {
 		return err
+	}
+	if c.remote > 0 {
+		return c.measureRemote(ctx)
 	}
 	data, err := c.prepareData()
 	if err != nil {
