@@ -101,7 +101,7 @@ func (f *file) finishSome() (more bool, err error) {
 	ino, doomed := f.id.ino(), false
 	err = catalog.Housekeep(f.v.store, func(tx *catalog.Tx) error {
 		n, err := tx.Inode(ino)
-		if errors.Is(err, syscall.ESTALE) {
+		if isOwn(err, syscall.ESTALE) {
 			return tx.SetUnfinished(ino, false)
 		} else if err != nil {
 			return err

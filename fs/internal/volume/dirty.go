@@ -12,8 +12,8 @@ type dirtyBlock struct {
 	data *[blockSize]byte
 	// absent pages are still to be taken from the stored block. That waits
 	// until the flush, which does it on all cores, or need not do it at all.
-	absent catalog.Pages
-	lost   catalog.Pages
+	absent        catalog.Pages
+	lost, written catalog.Pages
 }
 
 var blockBuffers = sync.Pool{New: func() any { return new([blockSize]byte) }}
@@ -84,7 +84,7 @@ func (f *file) overwrite(n int64, start int, data []byte, size int64) error {
 		return errLost
 	}
 	copy(block.data[start:], data)
-	block.lost, block.absent = block.lost&^touched, block.absent&^touched
+	block.lost, block.absent, block.written = block.lost&^touched, block.absent&^touched, block.written|touched
 	f.dirtyEnd = max(f.dirtyEnd, n*blockSize+int64(end))
 	if f.v.smallWrites.Add(1); f.dirty[n] == nil {
 		f.addDirty(n, block)

@@ -13,7 +13,7 @@ import (
 
 const (
 	// Dirty blocks are flushed once no write has come for the first of these, and after the second at the latest.
-	quietDelay, flushDelay = 50 * time.Millisecond, 800 * time.Millisecond
+	quietDelay, flushDelay = 80 * time.Millisecond, 800 * time.Millisecond
 
 	// Past the first count of dirty blocks, flushing starts in the background.
 	// Past the second, writers do it themselves.
@@ -71,14 +71,21 @@ func (f *file) sortOut(numbers []int64, size int64, patched *patches) (whole bat
 		for _, n := range numbers {
 			b := f.dirty[n]
 			if b.absent == 0 {
+				if b.written != catalog.AllPages && catalog.BytesIn(n, size) < blockSize {
+					f.v.begun.add(f.id, n)
+				}
 				continue
 			}
 			slot, err := tree.Slot(f.id.ino(), n)
 			if err != nil {
 				return err
-			} else if catalog.BytesIn(n, size) < blockSize || !worthPatching(&slot, b) {
-				incomplete = append(incomplete, n)
 			}
+			if catalog.BytesIn(n, size) < blockSize || slot.IsHole() {
+				f.v.begun.add(f.id, n)
+			} else if !f.v.begun.take(f.id, n) && worthPatching(&slot, b) {
+				continue
+			}
+			incomplete = append(incomplete, n)
 		}
 		return nil
 	})

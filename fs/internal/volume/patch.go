@@ -2,6 +2,7 @@ package volume
 
 import (
 	"math/bits"
+	"sync"
 
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
@@ -13,6 +14,35 @@ const (
 	// blocks than this. That bounds the dead pages that patches keep alive.
 	maxPatchedBlocks = 3
 )
+
+// begunBlocks are the last few blocks that were stored before all their pages had
+// come. The rest is no overwrite, and the block is better whole, as its copies will be.
+type begunBlocks struct {
+	mu     sync.Mutex
+	blocks map[blockOfFile]bool
+}
+
+type blockOfFile struct {
+	id ID
+	n  int64
+}
+
+func (b *begunBlocks) add(id ID, n int64) {
+	const most = 1024
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.blocks == nil || len(b.blocks) == most {
+		b.blocks = map[blockOfFile]bool{}
+	}
+	b.blocks[blockOfFile{id, n}] = true
+}
+
+func (b *begunBlocks) take(id ID, n int64) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	defer delete(b.blocks, blockOfFile{id, n})
+	return b.blocks[blockOfFile{id, n}]
+}
 
 // patches are overwritten pages on their way to the store. They are packed
 // several to a block, and the blocks that they replace parts of are not read.
@@ -49,7 +79,7 @@ func (p patch) apply(old *catalog.Slot, pack *catalog.Slot, packLength int) cata
 // better stored as a patch than coded anew.
 func worthPatching(old *catalog.Slot, b *dirtyBlock) bool {
 	present := catalog.AllPages &^ b.absent
-	if bits.OnesCount8(uint8(present)) > pagesPerBlock/2 || old.IsHole() {
+	if bits.OnesCount8(uint8(present)) > pagesPerBlock/2 {
 		return false
 	}
 	unknown := catalog.Slot{}

@@ -63,6 +63,7 @@ type Volume struct {
 	damage   damageLog
 
 	snapshots  snapshotList
+	begun      begunBlocks
 	trails     trails
 	impatience impatience
 	// restoring is the snapshot that the live tree is on its way back to, and reads as meanwhile.
