@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
@@ -23,6 +24,49 @@ type protector struct {
 	mu     sync.Mutex // covers one segment
 	from   segment.ID // those below have been seen to
 	buffer []byte
+
+	// The sidecar of a segment that fills up is made as it is written, which spares reading it back.
+	stream *parity.Stream // under the store's writeMu
+	made   chan madeSidecar
+	next   madeSidecar // taken from made
+}
+
+type madeSidecar struct {
+	id      segment.ID
+	content []byte
+}
+
+// maxMadeSidecars bounds their memory when the disk is slow. Others are made from the files.
+const maxMadeSidecars = 32
+
+// feed takes the records that have just been appended at a place. It needs the store's writeMu.
+func (p *protector) feed(at segment.Place, salt crypt.Salt, records []byte) {
+	if at.Offset == segment.FileHeaderSize {
+		p.stream = parity.NewStream()
+		p.stream.Write(p.store.secrets.Header(salt))
+	}
+	if p.stream.Write(records); p.stream.Length() < segment.TargetSize {
+		return
+	}
+	if content, err := p.stream.Sidecar(salt, p.store.sidecarSeed(at.Segment)); err == nil {
+		select {
+		case p.made <- madeSidecar{at.Segment, content}:
+		default:
+		}
+	}
+	p.stream = nil
+}
+
+// takeMade returns the sidecar that feed has made for a segment, if it has. It needs mu.
+func (p *protector) takeMade(id segment.ID) []byte {
+	for p.next.id < id && len(p.made) > 0 {
+		p.next = <-p.made
+	}
+	if p.next.id != id {
+		return nil
+	}
+	defer func() { p.next.content = nil }()
+	return p.next.content
 }
 
 func (p *protector) run(ctx context.Context) {
@@ -140,6 +184,12 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 	if err := s.settle(); err != nil {
 		return err
 	}
+	// It is of the whole segment, which may have grown since it was looked up.
+	if info.length() >= segment.TargetSize {
+		if sidecar := p.takeMade(id); sidecar != nil {
+			return p.install(info, sidecar)
+		}
+	}
 	in, err := s.inspect(ctx, info, p.buffer)
 	if err != nil {
 		return err
@@ -155,17 +205,21 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 
 // coverWith makes the sidecar of a segment from its intact content.
 func (p *protector) coverWith(info segmentInfo, image []byte) error {
-	s, id := p.store, info.id
-	defer s.fetcher.claim(id)()
-	sidecar, err := parity.Make(image, info.salt, s.sidecarSeed(id))
+	sidecar, err := parity.Make(image, info.salt, p.store.sidecarSeed(info.id))
 	if err != nil {
 		return err
 	}
+	return p.install(info, sidecar)
+}
+
+func (p *protector) install(info segmentInfo, sidecar []byte) error {
+	s, id := p.store, info.id
+	defer s.fetcher.claim(id)()
 	if err := s.segmentDir().WriteFile(id.ParityName(), sidecar); err != nil {
 		return s.failOnSync(err)
 	}
 	dropped := false
-	err = s.updateQuietly(func(tx *Tx) error {
+	err := s.updateQuietly(func(tx *Tx) error {
 		if dropped = tx.segment(id).usage == (usage{}); !dropped {
 			tx.cover(id, info.length())
 		}

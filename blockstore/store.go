@@ -152,7 +152,7 @@ func newStore(opts Options) *Store {
 	s.life, s.stop = context.WithCancel(context.Background())
 	s.collector.store, s.mender.store, s.fetcher.store, s.shelf.store = s, s, s, s
 	s.shelf.turn = make(chan struct{}, 1)
-	s.protector = protector{store: s, wake: make(chan struct{}, 1)}
+	s.protector = protector{store: s, wake: make(chan struct{}, 1), made: make(chan madeSidecar, maxMadeSidecars)}
 	s.pusher = pusher{store: s, onSchedule: opts.AutoPush, wake: make(chan struct{}, 1), turn: make(chan struct{}, 1)}
 	s.link = link{store: s, access: opts.Access, patience: cmp.Or(opts.patience, defaultPatience), limit: rate.NewLimiter(rate.Inf, bucket.Burst)}
 	return s

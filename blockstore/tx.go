@@ -207,6 +207,9 @@ func (tx *Tx) commit() error {
 			s.counters.nextBlock = tx.counters.nextBlock
 			return s.failOnSync(err)
 		}
+		if tx.segment(tx.end.Segment).wantsParity {
+			s.protector.feed(tx.end, tx.guard.Salt, tx.records)
+		}
 	}
 	if tx.counters.total.garbage() > s.counters.total.garbage() {
 		s.collector.noteGarbage(tx.counters.total)

@@ -84,14 +84,16 @@ func (s *Sidecar) mendColumn(segment []byte, column int, damaged []int) bool {
 	if len(damaged) > s.rows {
 		return false
 	}
-	shards := make([][]byte, s.dataRows+s.rows)
-	for row := range s.dataRows {
-		if n := row*s.columns + column; !slices.Contains(damaged, n) {
+	shards, zeros := make([][]byte, maxDataRows+s.rows), make([]byte, pageSize)
+	for row := range maxDataRows {
+		if n := row*s.columns + column; n >= s.pages {
+			shards[row] = zeros
+		} else if !slices.Contains(damaged, n) {
 			shards[row] = part(segment, n, pageSize)
 		}
 	}
 	for row := range s.rows {
-		shards[s.dataRows+row] = s.parity[row*s.columns+column]
+		shards[maxDataRows+row] = s.parity[row*s.columns+column]
 	}
 	coder, err := s.coder()
 	if err != nil || coder.ReconstructData(shards) != nil ||

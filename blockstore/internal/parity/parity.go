@@ -17,9 +17,6 @@
 package parity
 
 import (
-	"encoding/binary"
-	"slices"
-
 	"github.com/klauspost/reedsolomon"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
@@ -33,6 +30,10 @@ const (
 	tableHeaderSize = 28
 	sumsPerPage     = (pageSize - tableHeaderSize - 4) / 4
 
+	fullColumns, fullRows = 16, 4
+	// Each column is coded as if it had this many pages, of which those past its end are zeros.
+	maxDataRows = 192
+
 	// MaxLength is the most that a sidecar covers.
 	MaxLength = 128 << 20
 )
@@ -40,7 +41,7 @@ const (
 // layout is the shape of a sidecar, which the segment's length decides.
 type layout struct {
 	pages, columns   int
-	dataRows, rows   int // rows counts the parity
+	rows             int // of parity
 	tablePages, size int
 }
 
@@ -48,10 +49,9 @@ func divideUp(a, b int) int { return (a + b - 1) / b }
 
 func layoutOf(length int) layout {
 	l := layout{pages: divideUp(length, pageSize)}
-	// A column has 128 to 192 pages, unless there is only one.
-	l.columns = max(l.pages/128, divideUp(l.pages, 192))
-	l.dataRows = divideUp(l.pages, l.columns)
-	l.rows = min(max(l.pages/16, 2), 4)
+	// A column has 128 to maxDataRows pages, unless there is only one.
+	l.columns = max(min(l.pages/128, fullColumns), divideUp(l.pages, maxDataRows))
+	l.rows = min(max(l.pages/16, 2), fullRows)
 	l.tablePages = divideUp(l.pages+l.parityPages(), sumsPerPage)
 	l.size = (2*l.tablePages + l.parityPages()) * pageSize
 	return l
@@ -60,7 +60,7 @@ func layoutOf(length int) layout {
 func (l layout) parityPages() int { return l.rows * l.columns }
 
 func (l layout) coder() (reedsolomon.Encoder, error) {
-	return reedsolomon.New(l.dataRows, l.rows,
+	return reedsolomon.New(maxDataRows, l.rows,
 		reedsolomon.WithCauchyMatrix(), reedsolomon.WithMaxGoroutines(1), reedsolomon.WithInversionCache(false))
 }
 
@@ -87,35 +87,7 @@ func sumOf(page []byte) uint32 { return disk.Seed(0).Sum(page) }
 // Make returns the sidecar of a segment that is not empty. The seed ties it to
 // the store and the segment's name.
 func Make(segment []byte, salt crypt.Salt, seed disk.Seed) ([]byte, error) {
-	l := layoutOf(len(segment))
-	sidecar := make([]byte, l.size)
-	table, parity := sidecar[:l.tablePages*pageSize], sidecar[l.tablePages*pageSize:][:l.parityPages()*pageSize]
-	rows := make([][]byte, 0, l.dataRows+l.rows)
-	for row := range l.dataRows {
-		rows = append(rows, part(segment, row, l.columns*pageSize))
-	}
-	coder, err := l.coder()
-	if err == nil {
-		err = coder.Encode(slices.AppendSeq(rows, slices.Chunk(parity, l.columns*pageSize)))
-	}
-	if err != nil {
-		return nil, err
-	}
-	for n := range l.pages + l.parityPages() {
-		var page []byte
-		if n < l.pages {
-			page = part(segment, n, pageSize)
-		} else {
-			page = part(parity, n-l.pages, pageSize)
-		}
-		binary.LittleEndian.PutUint32(table[n/sumsPerPage*pageSize+tableHeaderSize+n%sumsPerPage*4:], sumOf(page))
-	}
-	for n := range l.tablePages {
-		page := part(table, n, pageSize)
-		header := binary.LittleEndian.AppendUint32(append(page[:0], magic...), uint32(len(segment)))
-		copy(page[len(binary.LittleEndian.AppendUint32(header, uint32(n))):], salt[:])
-		binary.LittleEndian.PutUint32(page[pageSize-4:], seed.Sum(page[:pageSize-4]))
-	}
-	copy(sidecar[l.size-len(table):], table)
-	return sidecar, nil
+	s := newStream(layoutOf(len(segment)))
+	s.Write(segment)
+	return s.Sidecar(salt, seed)
 }

@@ -59,6 +59,19 @@ func TestFullSegments(t *testing.T) {
 	}
 }
 
+func TestAStreamGivesTheSameSidecar(t *testing.T) {
+	segment, want := sample(t, 8<<20+300_001)
+	stream, random := NewStream(), rand.New(rand.NewPCG(1, 2))
+	for rest := segment; len(rest) > 0; {
+		n := min(len(rest), 1+random.IntN(1<<random.IntN(20)))
+		stream.Write(rest[:n])
+		rest = rest[n:]
+	}
+	if got, err := stream.Sidecar(crypt.Salt{1}, 1); err != nil || !bytes.Equal(got, want) {
+		t.Errorf("it differs: %v", err)
+	}
+}
+
 func TestAnyPageOfASmallSegmentWithAnyPageOfItsSidecar(t *testing.T) {
 	for _, length := range []int{1, 4096, 4097, 40000, 191 * pageSize, 193 * pageSize, 255*pageSize + 1} {
 		segment, sidecar := sample(t, length)

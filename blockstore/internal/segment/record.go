@@ -86,7 +86,8 @@ func (s Secrets) SaltIn(data []byte) crypt.Salt {
 	return crypt.Salt(data[4:])
 }
 
-func (s Secrets) header(salt crypt.Salt) []byte {
+// Header returns what a segment with the given salt starts with.
+func (s Secrets) Header(salt crypt.Salt) []byte {
 	header := append([]byte(magic), salt[:]...)
 	return binary.LittleEndian.AppendUint32(header, s.Seed.Sum(header))
 }

@@ -45,7 +45,7 @@ func TestGuardCoversEveryBitAndTheIdentity(t *testing.T) {
 
 func TestScanFindsEveryRecord(t *testing.T) {
 	for _, store := range stores {
-		data := store.header(salt)
+		data := store.Header(salt)
 		for _, c := range codec.All() {
 			data = append(data, sampleRecord(t, store.Guard(salt), c)...)
 		}

@@ -44,7 +44,7 @@ func (w *Writer) Ready() (Place, Guard, error) {
 		}
 	}
 	if w.end.Offset == 0 {
-		if err := w.Append(w.secrets.header(w.guard.Salt)); err != nil {
+		if err := w.Append(w.secrets.Header(w.guard.Salt)); err != nil {
 			return Place{}, Guard{}, err
 		}
 	}
