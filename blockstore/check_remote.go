@@ -31,11 +31,12 @@ func (s *Store) CheckReplica(ctx context.Context, repair bool) ([]Finding, error
 		survey, err = s.surveyReplica(ctx, remote, confirmed, repair)
 	}
 	<-s.pusher.turn
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, fmt.Errorf("%s: %w", address, err)
-	} else if survey.overtaken || survey.lost == 0 {
+	case survey.overtaken || survey.lost == 0:
 		return nil, nil
-	} else if survey.found == 0 {
+	case survey.found == 0:
 		// A disk that is not mounted looks the same, so this is not for repair to decide.
 		return []Finding{{Problem: "the remote " + address + " is gone or empty; 'rdcfs push --take-over' makes it anew"}}, nil
 	}

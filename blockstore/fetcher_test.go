@@ -117,3 +117,25 @@ func TestACacheFollowsItsRemote(t *testing.T) {
 	}
 	expect(rivals)
 }
+
+// Two copies of a store may have different ones under one number, and of one size.
+func TestACacheKeepsNoSegmentOfFormatOneOverATakeOver(t *testing.T) {
+	dirs, m := format1Stores(t)
+	r, cache := &site{T: t, address: t.TempDir(), model: m}, t.TempDir()
+	r.store = r.open(dirs[0])
+	r.configure(r.store, func(s *Settings) { s.Remote = r.address })
+	r.push()
+	s := r.read(cache)
+	id := r.localSegments(r.store)[0]
+	image, err := os.ReadFile(r.store.segmentDir().Join(id.String()))
+	must(t, errors.Join(err, s.writeSegment(id, image), s.Close()))
+	for _, want := range []int{1, 0} {
+		s = r.read(cache)
+		if cached := r.localSegments(s); len(cached) != want {
+			t.Errorf("the cache has %v, want %d", cached, want)
+		}
+		must(t, s.Close())
+		_, err = r.clone(true).Push(t.Context(), PushOptions{TakeOver: true})
+		must(t, err)
+	}
+}

@@ -96,13 +96,14 @@ func (h *home) loadFormat(opts Options) (version int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	if slices.Contains(names, cloningName) {
+	switch {
+	case slices.Contains(names, cloningName):
 		return 0, errCloning
-	} else if slices.Contains(names, cacheName) && slices.Contains(names, "remotes") {
+	case slices.Contains(names, cacheName) && slices.Contains(names, "remotes"):
 		return 0, errors.New("it is the cache of a remote, which is not mounted: name the remote itself")
-	} else if slices.Contains(names, replica.MarkerName) {
+	case slices.Contains(names, replica.MarkerName):
 		return 0, fmt.Errorf("%w, but a remote, which can only be read: 'rdcfs clone' makes a store of it", ErrNotStore)
-	} else if opts.Create && !opts.ReadOnly && isBlank(names) {
+	case opts.Create && !opts.ReadOnly && isBlank(names):
 		return FormatVersion, h.create(opts)
 	}
 	f, err := h.identify()

@@ -36,7 +36,7 @@ func (s *Store) countStock() (st stock, err error) {
 	}
 	// Only those with a file are kept, since a remote may hold millions more.
 	st.listed, err = s.listSegments(0, func(info segmentInfo) bool {
-		if info.live > 0 && !contains(st.Segments, info.id) && !(s.isPartial() && s.link.mayHave(info.id)) {
+		if info.live > 0 && !contains(st.Segments, info.id) && (!s.isPartial() || !s.link.mayHave(info.id)) {
 			st.missing = append(st.missing, info.id)
 		}
 		return contains(st.Segments, info.id) || contains(st.Sidecars, info.id)

@@ -141,7 +141,7 @@ func TestAMountAsksTheRemoteForNoMoreThanItNeeds(t *testing.T) {
 	v, data := newVolume(t), noise(1, 12*miB)
 	server := v.withServer()
 	v.withPassword()
-	v.mount()
+	metric := v.mountWithMetrics()
 	expectIdle := func() {
 		t.Helper()
 		if traffic := server.During(func() { time.Sleep(time.Second) }); traffic.Requests > 0 {
@@ -151,7 +151,9 @@ func TestAMountAsksTheRemoteForNoMoreThanItNeeds(t *testing.T) {
 	v.write("file", data)
 	v.sh(`rdcfs sync mnt; rdcfs config mnt push-every 100ms; rdcfs config mnt remote "$REMOTE"`)
 	eventually(t, "the daemon has pushed", func() bool { return strings.Contains(v.sh("rdcfs stat mnt"), " nothing\n") })
-	expectIdle()
+	if expectIdle(); metric("remote_uploaded_bytes_total") < 12*miB || metric("remote_behind_bytes") > 0 {
+		t.Error("the metrics do not show the push")
+	}
 	v.sh("rdcfs config mnt keep-local 0")
 	if traffic := server.During(func() { v.write("known", data); v.sh("rdcfs push mnt") }); traffic.Downloaded > 16*kiB || traffic.Uploaded > miB {
 		t.Errorf("writing known blocks: %+v", traffic)
@@ -231,4 +233,16 @@ func TestSlipsWithRemotes(t *testing.T) {
 		tree.expectAt(t, v.dir+"/"+dir, withMtimes)
 	}
 	v.sh("test ! -e new; test ! -e no")
+}
+
+func TestRootKeepsItsCredentialsFromAnotherUsersStore(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	v := newVolume(t)
+	v.withServer()
+	v.try(`mkdir .aws; printf '[default]\naws_access_key_id=%s\naws_secret_access_key=%s\n' $AWS_ACCESS_KEY_ID $AWS_SECRET_ACCESS_KEY > .aws/credentials
+		from_file() { env -u AWS_ACCESS_KEY_ID -u AWS_SECRET_ACCESS_KEY -u AWS_PROFILE -u AWS_SHARED_CREDENTIALS_FILE rdcfs "$@"; }
+		rdcfs init store; from_file push store "$REMOTE"
+		chown -R nobody store; rdcfs push store "$REMOTE"; echo "so far so good"; from_file push store "$REMOTE"`).
+		expect(t, 1, "so far so good", "there are no credentials")
 }

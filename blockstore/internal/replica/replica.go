@@ -153,12 +153,14 @@ func (r Remote) Commit(ctx context.Context, m *Manifest) (time.Time, error) {
 	}
 	// A writer that has stalled may have used a number again, after its first holder was swept.
 	head, err := r.Head(ctx, m.Number-1)
-	if err == nil && head.Number > m.Number {
+	switch {
+	case err != nil:
+	case head.Number > m.Number:
 		err = ErrOvertaken
-	} else if err == nil && m.Previous != nil && head.oldest == m.Number {
+	case m.Previous != nil && head.oldest == m.Number:
 		// What this one names has then gone too, as when a disk is unmounted from under a directory.
 		err = errors.Join(disk.Damagef("the remote has lost its content during the push"), r.Delete(ctx, name))
-	} else if err == nil && (head.Number != m.Number || head.Size != int64(len(m.stored))) {
+	case head.Number != m.Number || head.Size != int64(len(m.stored)):
 		err = disk.Damagef("the remote has not kept the manifest that it was given")
 	}
 	return head.Time, err
@@ -188,11 +190,12 @@ func (r Remote) putByClaim(ctx context.Context, m *Manifest) error {
 	}
 	var now, rival time.Time
 	for claim, err := range r.List(ctx, prefix, "") {
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		} else if claim.Name == own {
+		case claim.Name == own:
 			now = claim.Time
-		} else if claim.Time.After(rival) {
+		case claim.Time.After(rival):
 			rival = claim.Time
 		}
 	}

@@ -17,7 +17,10 @@ import (
 )
 
 // The credentials to give a client. The server checks none.
-const KeyID, Secret = "test-key", "test-secret"
+const (
+	KeyID  = "test-key"
+	Secret = "test-secret"
+)
 
 // Quirk handles a request in place of the server, to which it may pass it on.
 type Quirk func(w http.ResponseWriter, r *http.Request, server http.Handler)
