@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"slices"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
@@ -47,6 +48,9 @@ func (s indexSource) Refill(empty *index.Index, until journal.Position) error {
 // replayInto flushes as it goes, where there is room, to keep memory bounded.
 func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) error, redo *redo) journal.Replay {
 	return journal.Replay{Until: until, Damage: onDamage, Apply: func(at journal.Position, changes []entry.Entry) error {
+		if s.mirror != nil && s.readOnly {
+			changes = slices.DeleteFunc(changes, isHint) // only a writer looks them up
+		}
 		ix.Apply(redo.sift(changes))
 		grown := ix.Status().ActiveBytes
 		if grown < replayThreshold || !s.ownsIndex() && ix.Dir().Path == s.indexDir().Path || !s.space.roomToFlush(ix.Dir(), grown) {
@@ -61,6 +65,8 @@ func (s *Store) replayInto(ix *index.Index, until uint64, onDamage func(error) e
 		return ix.Flush()
 	}}
 }
+
+func isHint(e entry.Entry) bool { return e.Key[:1] == index.HintPrefix && len(e.Key) != noteKeySize }
 
 // replayThreshold is more than the tail that a crash usually leaves, so that
 // opening need not wait for a flush.
