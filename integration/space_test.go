@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -167,4 +168,21 @@ func TestSpaceComesBackByItself(t *testing.T) {
 	v.write("file", noise(1, 40*miB))
 	v.sh("rdcfs sync mnt; rm mnt/file")
 	eventually(t, "the store shrinks", func() bool { return v.storeSize() < 10*miB })
+}
+
+func TestAFileThatStartsWithSharedDataIsFreedOnAFullDisk(t *testing.T) {
+	t.Parallel()
+	v, d := onDisk(t, 130*miB)
+	v.mount()
+	shared := noise(1, miB)
+	v.write("kept", shared)
+	v.write("deleted", append(bytes.Repeat(shared, 17), noise(2, 48*miB)...))
+	v.unmount()
+	// As it is after a sweep has taken its part.
+	must(t, os.Truncate(v.store+"/reserve", 12*miB))
+	d.hog()
+	v.mount()
+	v.sh("rm mnt/deleted")
+	v.write("new", noise(3, miB))
+	v.expectFile("kept", shared)
 }

@@ -90,15 +90,34 @@ func (v *Volume) finish(id ID, stopped func() bool) (err error) {
 	f := v.useFile(id)
 	defer v.dropFile(f)
 	for more := true; more && err == nil && !stopped(); {
-		more, err = v.cleanStep(f.finishSome)
+		more, err = v.cleanStep(f.finishStep)
 	}
 	return err
 }
 
-func (f *file) finishSome() (more bool, err error) {
+// finishStep needs cleanMu. On a full disk, it passes over the slots whose
+// removal would free nothing, since those behind them may.
+func (f *file) finishStep() (more bool, err error) {
+	next, err := f.finishSome(0)
+	if !errors.Is(err, syscall.ENOSPC) || next == catalog.NoEnd {
+		delete(f.v.passed, f.id)
+		return next != catalog.NoEnd, err
+	}
+	if next = max(next, f.v.passed[f.id]); next == catalog.NoEnd {
+		return false, err
+	}
+	if next, err = f.finishSome(next); err != nil && !errors.Is(err, syscall.ENOSPC) {
+		return false, err
+	}
+	f.v.passed[f.id] = next
+	return true, nil
+}
+
+// finishSome starts at a block, and returns the one to go on from, even if there was no room.
+func (f *file) finishSome(first int64) (next int64, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	ino, doomed := f.id.ino(), false
+	ino, doomed, next := f.id.ino(), false, catalog.NoEnd
 	err = catalog.Housekeep(f.v.store, func(tx *catalog.Tx) error {
 		n, err := tx.Inode(ino)
 		if isOwn(err, syscall.ESTALE) {
@@ -118,11 +137,12 @@ func (f *file) finishSome() (more bool, err error) {
 			}
 		}
 		if doomed || n.Trimming {
-			if err := trim(tx, ino, &n); err != nil {
+			if next, err = tx.ClearSlots(ino, &n, max(first, catalog.BlockCount(n.Size)), catalog.NoEnd); err != nil {
 				return err
 			}
+			n.Trimming = first > 0 || next != catalog.NoEnd
 		}
-		if more = n.Trimming; more || !doomed {
+		if n.Trimming || !doomed {
 			return tx.PutInode(ino, &n)
 		}
 		return deleteInode(tx, ino, &n)
@@ -130,7 +150,7 @@ func (f *file) finishSome() (more bool, err error) {
 	if doomed && err == nil {
 		f.forgetAll()
 	}
-	return more, err
+	return next, err
 }
 
 func deleteInode(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error {

@@ -71,6 +71,7 @@ type Volume struct {
 
 	cleanMu sync.Mutex // takes one step of cleaning
 	sweeper catalog.Sweeper
+	passed  map[ID]int64 // how far cleaning has looked into the files that wait for room
 	// gate is shared by all that makes blocks dirty, so that a snapshot can stop it.
 	gate sync.RWMutex
 
@@ -109,7 +110,7 @@ func Over(store *blockstore.Store, opts Options) (*Volume, error) {
 	log := cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	v := &Volume{
 		store: store, readOnly: opts.ReadOnly, codec: cmp.Or(opts.Codec, codec.RDC), log: log,
-		files: map[ID]*file{}, holds: map[ID]holdGroup{},
+		files: map[ID]*file{}, holds: map[ID]holdGroup{}, passed: map[ID]int64{},
 		flushSoon: make(chan struct{}, 1), flushNow: make(chan struct{}, 1), cleanSoon: make(chan struct{}, 1),
 	}
 	if err := v.prepare(); err != nil {
