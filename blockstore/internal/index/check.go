@@ -1,13 +1,16 @@
 package index
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"runtime/debug"
+	"slices"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -25,12 +28,22 @@ const (
 	// panics nobody could catch.
 	edges depth = iota
 	whole
+	// top is the whole of the tables that badger compacts first, on such goroutines too.
+	top
 )
+
+const topTables = 16
 
 // check reads the tables' files, whether or not badger has them open.
 func (t *table) check(ctx context.Context, depth depth) error {
 	dir, manifest, err := t.manifest()
-	for id := range manifest.Tables {
+	ids := slices.SortedFunc(maps.Keys(manifest.Tables), func(a, b uint64) int {
+		return cmp.Compare(manifest.Tables[a].Level, manifest.Tables[b].Level)
+	})
+	if depth == top {
+		ids = ids[:min(len(ids), topTables)]
+	}
+	for _, id := range ids {
 		if err = ctx.Err(); err == nil {
 			err = checkTable(dir, id, depth)
 		}

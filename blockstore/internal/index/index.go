@@ -7,6 +7,7 @@
 package index
 
 import (
+	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
@@ -145,6 +146,11 @@ func (ix *Index) Flush() error {
 }
 
 func (ix *Index) flush() error {
+	if !ix.table.writable && ix.table.db != nil {
+		if err := ix.check(context.Background(), ix.tree.version, top); err != nil {
+			return err
+		}
+	}
 	next := tree{version: ix.tree.version + 1, applied: ix.frozenAt}
 	err := ix.commit(&next, func(batch *badger.WriteBatch) (err error) {
 		hints, changes := ix.frozen.sorted()

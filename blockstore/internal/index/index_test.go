@@ -177,3 +177,28 @@ func FuzzPage(f *testing.F) {
 		}
 	})
 }
+
+// badger would meet the damage in a compaction, where a panic ends the process.
+func TestADamagedTableIsFoundBeforeBadgerMayCompactIt(t *testing.T) {
+	config := Config{Dir: disk.Dir{Path: filepath.Join(t.TempDir(), "index")}, Seed: 1}
+	ix := New(config)
+	for n := range 5000 {
+		ix.Apply([]entry.Entry{{Key: fmt.Sprintf("k%06d", n), Value: make([]byte, 100)}})
+	}
+	ix.Freeze(journal.Position{Seq: 1})
+	must(t, errors.Join(ix.Flush(), ix.Close()))
+	paths, err := filepath.Glob(config.Dir.Join("*.sst"))
+	must(t, err)
+	content, err := os.ReadFile(paths[0])
+	content[len(content)/2] ^= 0x10
+	must(t, errors.Join(err, os.WriteFile(paths[0], content, 0o600)))
+
+	ix, err = Open(config)
+	must(t, err)
+	ix.Apply([]entry.Entry{{Key: "z", Value: []byte{1}}})
+	ix.Freeze(journal.Position{Seq: 2})
+	if err := ix.Flush(); !errors.Is(err, disk.ErrDamaged) || !ix.Status().Damaged || ix.Written() {
+		t.Errorf("a flush beside a damaged table: %v", err)
+	}
+	must(t, ix.Close())
+}

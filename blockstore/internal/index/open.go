@@ -139,15 +139,20 @@ func (ix *Index) undoUnfinishedFlush() error {
 	return err
 }
 
+// check reads tables. If it finds damage, the index awaits Heal.
+func (ix *Index) check(ctx context.Context, version uint64, depth depth) error {
+	err := ix.table.check(ctx, depth)
+	if errors.Is(err, disk.ErrDamaged) {
+		ix.noteDamage(version, err)
+	}
+	return err
+}
+
 // Scrub reads all the tables of a recovered index. If it finds damage, the index awaits Heal.
 func (ix *Index) Scrub(ctx context.Context) error {
 	view := ix.View()
 	view.Release()
-	err := ix.table.check(ctx, whole)
-	if errors.Is(err, disk.ErrDamaged) {
-		ix.noteDamage(view.tree.version, err)
-	}
-	if err != nil {
+	if err := ix.check(ctx, view.tree.version, whole); err != nil {
 		return err
 	}
 	return ix.Dir().Remove(uncheckedName)
@@ -157,10 +162,7 @@ func (ix *Index) Scrub(ctx context.Context) error {
 func (ix *Index) Verify(ctx context.Context) error {
 	view := ix.View()
 	defer view.Release()
-	if err := ix.table.check(ctx, whole); err != nil {
-		if errors.Is(err, disk.ErrDamaged) {
-			ix.noteDamage(view.tree.version, err)
-		}
+	if err := ix.check(ctx, view.tree.version, whole); err != nil {
 		return err
 	}
 	return ix.verify(view.tree.version, view.tree.root)
