@@ -24,7 +24,12 @@ func (v *Volume) Recode(ctx context.Context, id ID, setting codec.Codec, progres
 			return err
 		}
 		var step recodeStep
-		err := v.edit(id, func(f *file, _ *Attr) error { return step.plan(f, next, setting) })
+		// Repacking gives slots other blocks without the file's lock.
+		err := whileBlocksVanish(func() error {
+			step.release()
+			step = recodeStep{}
+			return v.edit(id, func(f *file, _ *Attr) error { return step.plan(f, next, setting) })
+		})
 		if err == nil && len(step.blocks) > 0 {
 			err = step.run(v, id, setting)
 		}
