@@ -214,12 +214,14 @@ func (p *protector) coverWith(info segmentInfo, image []byte) error {
 
 func (p *protector) install(info segmentInfo, sidecar []byte) error {
 	s, id := p.store, info.id
-	defer s.fetcher.claim(id)()
-	if err := s.segmentDir().WriteFile(id.ParityName(), sidecar); err != nil {
+	// Not across the transaction: another one may be reading from the segment, and waiting for the claim.
+	release := s.fetcher.claim(id)
+	err := s.segmentDir().WriteFile(id.ParityName(), sidecar)
+	if release(); err != nil {
 		return s.failOnSync(err)
 	}
 	dropped := false
-	err := s.updateQuietly(func(tx *Tx) error {
+	err = s.updateQuietly(func(tx *Tx) error {
 		if dropped = tx.segment(id).usage == (usage{}); !dropped {
 			tx.cover(id, info.length())
 		}

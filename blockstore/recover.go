@@ -46,6 +46,9 @@ func (r *recovery) run() (err error) {
 	if err := r.replay(); err != nil {
 		return err
 	}
+	if err := r.checkRedoTarget(); err != nil {
+		return err
+	}
 	if err := r.finishRedo(); err != nil {
 		return err
 	}

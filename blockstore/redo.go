@@ -9,6 +9,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io/fs"
 	"slices"
 	"time"
@@ -76,6 +77,28 @@ func (r *redo) patch(in *inspection) bool {
 		copy(in.image[min(int(w.Offset), len(in.image)):], w.Records)
 	}
 	return true
+}
+
+// checkRedoTarget refuses to go on without a segment whose end the journal alone
+// may have. That end would be lost even if the file came back.
+func (r *recovery) checkRedoTarget() error {
+	if len(r.redo.writes) == 0 || r.readOnly || r.repair {
+		return nil
+	}
+	id := r.redo.writes[0].Segment
+	info, err := r.segmentInfo(id)
+	if err != nil || info.live == 0 {
+		return err
+	}
+	view := r.index.View()
+	settings, err := readSettings(&view)
+	if view.Release(); err != nil || settings.Partial {
+		return err // it may have left for the remote
+	}
+	if _, exists, err := r.segmentDir().Size(id.String()); err != nil || exists {
+		return err
+	}
+	return fmt.Errorf("%w: segments/%v was being written at a crash and is missing; put it back if you can", ErrNeedsRepair, id)
 }
 
 // finishRedo makes the writes durable. A read-only store keeps them, and patches what it reads.

@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"errors"
 	"os"
 	"strings"
 	"sync/atomic"
@@ -50,9 +51,23 @@ func TestARunOfSmallSyncsFlushesOnceEachAndSurvivesAPowerCut(t *testing.T) {
 			closeClean(t, cut)
 		}
 	}
+	expectAwaySegmentIsWaitedFor(t, crashCopy(t, s), durable.Load(), m)
 	dir, live := pathOf(t, s), s.Stats().LiveBytes
 	must(t, s.Close())
 	if journal := int64(len(contentsOf(t, dir, "journal/*"))); journal > live/10 {
 		t.Errorf("the journal keeps %d bytes for %d of blocks", journal, live)
 	}
+}
+
+func expectAwaySegmentIsWaitedFor(t *testing.T, dir string, durable int64, m model) {
+	path := onlyFile(t, dir, "segments/*.seg")
+	must(t, os.Truncate(path, durable))
+	must(t, os.Rename(path, dir+".away"))
+	if _, err := open(dir, Options{}); !errors.Is(err, ErrNeedsRepair) {
+		t.Fatalf("opening without the segment gives %v", err)
+	}
+	must(t, os.Rename(dir+".away", path))
+	s := mustOpen(t, dir, Options{})
+	m.expectIn(t, s)
+	closeClean(t, s)
 }
