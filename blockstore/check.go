@@ -111,7 +111,10 @@ func (s *Store) readTallies() (t tallies, err error) {
 		}
 	}
 	return t, errors.Join(c.Err(), eachSegment(&view, 0, func(info segmentInfo) {
-		t.recorded[info.id], t.actual[info.id] = info, t.actual[info.id]
+		t.recorded[info.id] = info
+		if _, holdsBlocks := t.actual[info.id]; !holdsBlocks {
+			t.actual[info.id] = usage{}
+		}
 	}))
 }
 

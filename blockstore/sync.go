@@ -161,7 +161,8 @@ func (s *Store) syncInBackground(ctx context.Context) {
 		s.awaitLull(ctx)
 		if ctx.Err() != nil {
 			return
-		} else if s.settle() == nil {
+		}
+		if s.settle() == nil {
 			signal(s.maintainNow)
 		} else {
 			pause(ctx, syncDelay)

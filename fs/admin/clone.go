@@ -113,11 +113,12 @@ func copyVolume(ctx context.Context, from, to string, encrypt bool, w Watcher) (
 	var out copied
 	err := unlock(ctx, from, func(password string) (err error) {
 		sourceCtx := ctx
-		if encrypt && password == "" {
+		switch {
+		case encrypt && password == "":
 			return blockstore.ErrNeedsPassword
-		} else if encrypt {
+		case encrypt:
 			sourceCtx = context.WithValue(ctx, passwordKey{}, (*passwordSource)(nil))
-		} else if password != "" {
+		case password != "":
 			// A daemon would take any password for the new store's.
 			if _, err := ListKeys(ctx, from); err != nil {
 				return err

@@ -77,13 +77,14 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	if err := fusedev.Check(); err != nil {
 		return err
 	}
-	if blockstore.IsRemote(d.store) {
+	switch {
+	case blockstore.IsRemote(d.store):
 		// Whoever can write to a remote can put any file in it.
 		opts.Flags |= unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV
 		err = d.openRemote(ctx, opts)
-	} else if opts.Cache != "" || opts.CacheSize != 0 {
+	case opts.Cache != "" || opts.CacheSize != 0:
 		err = fmt.Errorf("%s is not a remote, and only a remote has a cache", store)
-	} else {
+	default:
 		err = d.open(ctx, opts)
 	}
 	if err != nil {

@@ -43,10 +43,11 @@ func (c *config) newFilesystem(name string) *filesystem {
 	switch name {
 	case rdcfsName, encryptedName, noParityName:
 		var password []string
-		if name == encryptedName {
+		switch name {
+		case encryptedName:
 			password = []string{"--password-command", passwordCommand}
 			f.format = func() error { return f.rdcfs("init", "--encrypt", f.backing) }
-		} else if name == noParityName {
+		case noParityName:
 			f.format = func() error {
 				return errors.Join(f.rdcfs("init", f.backing), f.rdcfs("config", f.backing, "parity", "off"))
 			}
