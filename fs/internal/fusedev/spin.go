@@ -1,6 +1,8 @@
 package fusedev
 
 import (
+	"fmt"
+	"os"
 	"runtime"
 	"time"
 
@@ -15,6 +17,9 @@ const (
 	// A yield that takes this long has handed the core to a program that keeps it for
 	// its whole turn. A listener that had slept would have been let in at once.
 	lostTurn = 400 * time.Microsecond
+	// A yield does not reach programs in other scheduling groups, so the
+	// listener also looks this often whether they are queueing for the cores.
+	lookEvery = 5 * time.Millisecond
 
 	trialCredit, maxCredit = 2 * time.Millisecond, 20 * time.Millisecond
 	minRest, maxRest       = 20 * time.Millisecond, 2 * time.Second
@@ -26,6 +31,7 @@ type spinner struct {
 	credit    time.Duration // what spinning has lately saved, less what it has cost
 	rest      time.Duration
 	restUntil time.Time
+	looked    time.Time
 }
 
 // yield reports false, and does nothing, if the listener should sleep instead.
@@ -34,10 +40,25 @@ func (s *spinner) yield(listeningSince time.Time) bool {
 	if now.Sub(listeningSince) >= spinTime || now.Before(s.restUntil) || runtime.NumCPU() == 1 {
 		return false
 	}
+	if now.Sub(s.looked) >= lookEvery {
+		s.looked = now
+		if load, err := os.ReadFile("/proc/loadavg"); err == nil && crowded(string(load), runtime.NumCPU()) {
+			s.charge(lookEvery, now)
+			return false
+		}
+	}
 	// The caller may need this very core to make its next request.
 	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 	s.charge(time.Since(now), now)
 	return true
+}
+
+// crowded reports whether more threads want to run than there are cores, with one to spare.
+func crowded(loadavg string, cores int) bool {
+	var average float64
+	var runnable int
+	_, err := fmt.Sscanf(loadavg, "%f %f %f %d/", &average, &average, &average, &runnable)
+	return err == nil && runnable > cores+1
 }
 
 func (s *spinner) charge(yielded time.Duration, now time.Time) {

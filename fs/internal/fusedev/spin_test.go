@@ -28,3 +28,11 @@ func TestTheListenerSpinsOnlyWhileTheMachineIsIdle(t *testing.T) {
 		t.Errorf("it spins for %.3f of the requests when idle, %.3f when busy, and %.3f when idle again", idle, busy, again)
 	}
 }
+
+func TestCoresAreCrowdedByWhatRunsNow(t *testing.T) {
+	for load, want := range map[string]bool{"0.00 0.01 0.05 5/89 7812\n": true, "9.92 12.48 15.81 3/89 7812\n": false, "": false} {
+		if crowded(load, 2) != want {
+			t.Errorf("two cores with the load %q: crowded is %v", load, !want)
+		}
+	}
+}
