@@ -164,6 +164,30 @@ func TestSnapshotAfterDeletingKeepsNothing(t *testing.T) {
 	}
 }
 
+func TestExportWorksDuringARestoreAndWritersWait(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.write("file", noise(1, 8*miB))
+	v.sh("rdcfs snapshot create mnt s; echo after > mnt/file")
+	v.repeat("many", 100_000*blockSize)
+	v.unmount()
+	// The export outgrows its pipe, so the restore cannot end before the pipe is read.
+	v.sh(`rdcfs snapshot restore store s & restore=$!
+		until [ -S store/control ]; do kill -0 $restore; sleep 0.01; done
+		rdcfs export store | {
+			dd bs=512 count=1 iflag=fullblock status=none
+			[ "$(rdcfs cat store file | wc -c)" = 8388608 ]
+			kill -0 $restore
+			rdcfs snapshot create store later > /dev/null &
+			cat
+			wait $!
+		} > out.tar
+		wait $restore; [ ! -e store/control ]; [ "$(tar -tf out.tar | grep -c many)" = 0 ]`)
+	v.mount()
+	v.expectFile(".snapshots/later/file", noise(1, 8*miB))
+	v.sh("tar -xOf out.tar | cmp - mnt/file")
+}
+
 func TestExportWorksAfterCtrlCOfARestore(t *testing.T) {
 	long(t)
 	t.Parallel()

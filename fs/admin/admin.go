@@ -67,6 +67,7 @@ type job struct {
 	storePath  string
 	mountpoint string // empty if the volume is not mounted
 	server     *fusefs.Server
+	readers    *daemon  // of a restore
 	file       *os.File // from the caller, or nil
 	forRoot    bool     // the caller is root
 	visit      *rights.Visit

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rdcfs/rdcfs/fs/internal/control"
@@ -15,7 +16,7 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// daemon answers the calls for a mounted volume.
+// daemon answers the calls for a mounted volume, or without a server for one that is being restored.
 type daemon struct {
 	store, mountpoint string
 	device            string // of the mount
@@ -29,6 +30,7 @@ type daemon struct {
 	jobCtx   context.Context
 	stopJobs context.CancelFunc
 	jobs     sync.WaitGroup
+	draining atomic.Bool // no job may start
 
 	calls    sync.WaitGroup
 	closed   chan struct{}
@@ -89,13 +91,16 @@ func (d *daemon) answer(conn *control.Conn) error {
 	switch {
 	case err != nil:
 	case name == statusCall:
-		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Closing: d.jobCtx.Err() != nil || !d.server.InUse()}
-		status.Encrypted = j.store.Encrypted()
+		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Encrypted: j.store.Encrypted()}
+		status.Closing = d.jobCtx.Err() != nil || d.server == nil || !d.server.InUse()
+		status.AdmitsReaders = d.server == nil && !d.draining.Load()
 		return errors.Join(conn.Encode(doneEvent(nil)), conn.Encode(status))
 	case name == waitCall:
 		return d.reportClose(conn)
 	case handlers[name] == nil:
 		err = fmt.Errorf("the daemon is too old for %s: mount the volume again", name)
+	case d.server == nil && (!onlyReads(name) || d.draining.Load()):
+		err = errors.New("the volume is being restored: try again")
 	case !d.startJob():
 		err = errors.New("the volume is being unmounted")
 	default:
@@ -108,7 +113,7 @@ func (d *daemon) answer(conn *control.Conn) error {
 func (d *daemon) startJob() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.jobCtx.Err() != nil {
+	if d.jobCtx.Err() != nil || d.draining.Load() {
 		return false
 	}
 	d.jobs.Add(1)
@@ -125,7 +130,7 @@ func (d *daemon) reportClose(conn *control.Conn) error {
 
 // close ends the jobs and closes the volume, and tells those who wait for that.
 func (d *daemon) close(serveErr error) error {
-	if d.server != nil {
+	if d.closed != nil {
 		d.mu.Lock()
 		d.stopJobs()
 		d.mu.Unlock()
@@ -137,7 +142,7 @@ func (d *daemon) close(serveErr error) error {
 	if d.listener != nil {
 		serveErr = errors.Join(serveErr, d.listener.Close())
 	}
-	if d.server != nil {
+	if d.closed != nil {
 		d.log.Info("unmounted", "store", d.store, "mountpoint", d.mountpoint)
 		close(d.closed)
 		d.calls.Wait()

@@ -115,6 +115,8 @@ type daemonStatus struct {
 	Device     string
 	Closing    bool
 	Encrypted  bool
+	// AdmitsReaders comes with Closing, from a restore.
+	AdmitsReaders bool
 }
 
 const (
@@ -145,8 +147,9 @@ func askStatus(store string) (status daemonStatus, err error) {
 }
 
 // acquire opens a store with open, or else finds the daemon that has it mounted.
+// A reader also takes a restore for one.
 // It waits for a daemon that is closing the store.
-func acquire(ctx context.Context, store string, open func() error) (*daemonStatus, error) {
+func acquire(ctx context.Context, store string, reader bool, open func() error) (*daemonStatus, error) {
 	for since := time.Now(); ; time.Sleep(pollInterval) {
 		abortIfDying(store)
 		status, askErr := askStatus(store)
@@ -155,6 +158,8 @@ func acquire(ctx context.Context, store string, open func() error) (*daemonStatu
 		switch {
 		case ctx.Err() != nil:
 			return nil, ctx.Err()
+		case askErr == nil && status.AdmitsReaders && reader:
+			return &status, nil
 		case askErr == nil && status.Closing:
 			since = time.Now()
 			continue

@@ -161,7 +161,7 @@ func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 		})
 		return err
 	}
-	other, err := acquire(ctx, d.store, func() error { return unlock(ctx, d.store, open) })
+	other, err := acquire(ctx, d.store, false, func() error { return unlock(ctx, d.store, open) })
 	switch {
 	case other != nil:
 		return fmt.Errorf("the store %s is in use: it is mounted on %s; use that, or run 'rdcfs umount' on it first",

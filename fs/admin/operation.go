@@ -130,7 +130,7 @@ func (op operation[In, Out]) callStore(ctx context.Context, store string, r requ
 	if blockstore.IsRemote(store) {
 		err = j.openRemote(r.access)
 	} else {
-		daemon, err = acquire(ctx, store, func() error { return j.open(r.access) })
+		daemon, err = acquire(ctx, store, onlyReads(op.name), func() error { return j.open(r.access) })
 	}
 	if errors.Is(err, blockstore.ErrNotStore) {
 		return out, fmt.Errorf("%w, and no volume is mounted there", err)
@@ -175,6 +175,9 @@ func (j *job) openWith(a access, password string) (err error) {
 }
 
 func (j *job) close() (err error) {
+	if j.readers != nil {
+		return j.readers.closeAfterReaders(j.ctx)
+	}
 	if j.volume != nil {
 		err = j.volume.Close()
 	} else {

@@ -58,7 +58,12 @@ var (
 			return Snapshot{}, fmt.Errorf("restore needs the volume unmounted: run 'rdcfs umount %s', then restore its store, %s",
 				j.mountpoint, j.storePath)
 		}
-		saved, err := j.volume.Restore(j.ctx, name, func(inodes int64) { j.progress(Progress{Files: inodes}) })
+		saved, err := j.volume.Restore(j.ctx, name, func(inodes int64) {
+			if j.readers == nil { // from here on, the volume reads as restored
+				j.admitReaders()
+			}
+			j.progress(Progress{Files: inodes})
+		})
 		if errors.Is(err, context.Canceled) && saved.Name != "" {
 			j.skipped(j.storePath, "the volume reads as restored, and the next command that changes it finishes the work")
 		}
