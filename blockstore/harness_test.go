@@ -18,6 +18,8 @@ import (
 // password is that of every store that the tests make. They run without one, and then with.
 var password string
 
+var allEncrypted = flag.Bool("encrypted", false, "run the long tests on encrypted stores too")
+
 func TestMain(m *testing.M) {
 	status := m.Run()
 	if status == 0 && flag.Lookup("test.fuzz").Value.String() == "" && flag.Lookup("test.fuzzworker").Value.String() != "true" {
@@ -45,7 +47,7 @@ func must(t testing.TB, err error) {
 // long marks a test that -short leaves out.
 func long(t *testing.T) {
 	t.Helper()
-	if testing.Short() {
+	if testing.Short() || password != "" && !*allEncrypted {
 		t.Skip("this test is long")
 	}
 }
