@@ -16,7 +16,7 @@ import (
 )
 
 var (
-	kernel      = flag.String("kernel", "6.1", "`version` of Debian's kernel to boot, or the path of a kernel's .deb")
+	kernel      = flag.String("kernel", "", "`version` of Debian's kernel to boot, such as 6.1, or the path of a kernel's .deb")
 	kernelTests = flag.String("kernel-run", "^TestKernel", "`pattern` of the tests to run on that kernel")
 	wholeTree   = flag.Bool("whole-tree", false, "give that kernel all of Go's source tree")
 	treeTar     = flag.String("tree-tar", "", "`path` of a tar of source files, for a machine without Go")
@@ -116,8 +116,9 @@ poweroff -f
 
 // TestOlderKernel boots another kernel in an emulator, and runs the tests named TestKernel there.
 func TestOlderKernel(t *testing.T) {
-	long(t)
-	t.Parallel()
+	if *kernel == "" {
+		t.Skip("the emulator needs the cores to itself: run this test alone, with -kernel 6.1")
+	}
 	needTools(t, "qemu-system-x86_64", "apt-get", "dpkg-deb", "cpio", "fusermount3")
 	if runtime.GOARCH != "amd64" {
 		t.Skip("the guest runs this machine's programs, and is amd64")
