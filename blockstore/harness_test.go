@@ -22,7 +22,7 @@ var allEncrypted = flag.Bool("encrypted", false, "run the long tests on encrypte
 
 func TestMain(m *testing.M) {
 	status := m.Run()
-	if status == 0 && flag.Lookup("test.fuzz").Value.String() == "" && flag.Lookup("test.fuzzworker").Value.String() != "true" {
+	if status == 0 && (*allEncrypted || !testing.Short()) && flag.Lookup("test.fuzz").Value.String() == "" && flag.Lookup("test.fuzzworker").Value.String() != "true" {
 		fmt.Println("and again, encrypted")
 		password = "secret"
 		status = m.Run()
