@@ -105,19 +105,61 @@ func (s *recodeStep) run(v *Volume, id ID, setting codec.Codec) error {
 		return err
 	}
 	return v.edit(id, func(*file, *Attr) error {
-		return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
-			for i := range s.blocks {
-				slot, err := tx.Slot(id.ino(), s.blocks[i].n)
-				if err == nil && slot.Equal(&s.before[i]) {
-					err = s.blocks[i:i+1].put(tx, id.ino(), n)
-				}
-				if err != nil {
-					return err
-				}
-			}
-			return nil
-		})
+		overtaken, err := s.swap(v, id)
+		if err != nil || len(overtaken) == 0 {
+			return err
+		}
+		return whileBlocksVanish(func() error { return s.catchUp(v, id, overtaken, setting) })
 	})
+}
+
+// swap returns the numbers of the slots that have changed since the plan, and leaves those alone.
+func (s *recodeStep) swap(v *Volume, id ID) (overtaken []int64, err error) {
+	err = v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
+		overtaken = nil
+		for i := range s.blocks {
+			slot, err := tx.Slot(id.ino(), s.blocks[i].n)
+			if err == nil && slot.Equal(&s.before[i]) {
+				err = s.blocks[i:i+1].put(tx, id.ino(), n)
+			} else {
+				overtaken = append(overtaken, s.blocks[i].n)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return overtaken, err
+}
+
+// catchUp recodes what a small overwrite has left of a slot's old blocks. It needs the
+// file's lock, so that no writer overtakes it again.
+func (s *recodeStep) catchUp(v *Volume, id ID, slots []int64, setting codec.Codec) error {
+	var again recodeStep
+	defer again.release()
+	err := v.read(id, func(tree *catalog.Tree) error {
+		for _, n := range slots {
+			slot, err := tree.Slot(id.ino(), n)
+			if err == nil {
+				err = again.add(tree.Blocks(), &catalog.PlacedSlot{N: n, Slot: slot}, setting)
+			}
+			if errors.Is(err, blockstore.ErrDamaged) {
+				v.reportDamage(id, n, err)
+				s.damage = err
+			} else if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil || len(again.blocks) == 0 {
+		return err
+	}
+	if err = v.code(again.blocks, setting); err == nil {
+		_, err = again.swap(v, id)
+	}
+	return err
 }
 
 func (s *recodeStep) release() {
