@@ -103,6 +103,7 @@ func TestErrors(t *testing.T) {
 		{v.SetCodec("file", 200), syscall.EINVAL},
 		{v.CreateSnapshot("s"), iofs.ErrExist},
 		{v.DeleteSnapshot("t"), iofs.ErrNotExist},
+		{v.HoldSnapshot("t"), iofs.ErrNotExist},
 	} {
 		if !errors.Is(test.got, test.want) || !errors.As(test.got, new(*iofs.PathError)) {
 			t.Errorf("case %d: got %v, want a PathError with %v", i, test.got, test.want)
@@ -131,6 +132,18 @@ func TestNamesAndAttributes(t *testing.T) {
 	if list, err := v.Snapshots(); err != nil || len(list) != 2 || list[0].Name != "b" || list[1].Name != "a" {
 		t.Errorf("snapshots: %v, %v", list, err)
 	}
+}
+
+func TestHeldSnapshotIsNotDeleted(t *testing.T) {
+	v := newVolume(t)
+	must(t, v.CreateSnapshot("a"), v.CreateSnapshot("b"), v.HoldSnapshot("b"), v.HoldSnapshot("b"))
+	if err := v.DeleteSnapshot("b"); !errors.Is(err, syscall.EBUSY) {
+		t.Errorf("deleting gives %v", err)
+	}
+	if list, err := v.Snapshots(); err != nil || len(list) != 2 || list[0].Held || !list[1].Held {
+		t.Errorf("snapshots: %v, %v", list, err)
+	}
+	must(t, v.ReleaseSnapshot("b"), v.DeleteSnapshot("b"))
 }
 
 func TestCloseWhileInUse(t *testing.T) {

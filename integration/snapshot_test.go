@@ -124,3 +124,17 @@ func TestRestoreSavesThePresentFirst(t *testing.T) {
 	then.expectAt(t, v.mnt, withIdentity)
 	now.expectAt(t, v.path(".snapshots/"+said[len(said)-1]), withMtimes)
 }
+
+func TestHeldSnapshotOutlastsACrashAndEveryWayOfDeleting(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.sh("echo kept > mnt/file; rdcfs snapshot create mnt s; rdcfs snapshot hold mnt s; rm mnt/file")
+	v.kill()
+	v.mount()
+	v.sh(`test -d "mnt/.snapshots/$(rdcfs snapshot create mnt)"; rdcfs snapshot prune --keep-last 1 mnt`)
+	v.rdcfs("snapshot", "delete", "mnt", "s").expect(t, 1, "is held")
+	expectErrno(t, "rmdir", syscall.Rmdir(v.path(".snapshots/s")), syscall.EROFS)
+	v.sh("rdcfs gc mnt")
+	v.expectFile(".snapshots/s/file", []byte("kept\n"))
+	v.sh(`rdcfs snapshot release mnt s; rdcfs snapshot delete mnt $(ls mnt/.snapshots); test -z "$(ls mnt/.snapshots)"`)
+}

@@ -83,7 +83,7 @@ rule that has some of its count left keeps the oldest snapshot too. N may be
 "unlimited". A DURATION is written as 90s, 30min, 12h, 30d, 8w or 1y.
 
 The rules apply apart to the before-restore snapshots that 'restore' takes, so
-those never take the place of another.`,
+those never take the place of another. A snapshot that is held is always kept.`,
 		Example:           "  rdcfs snapshot prune --keep-daily 7 --keep-weekly 5 --keep-monthly 12 mnt",
 		Args:              operands(1, 1),
 		ValidArgsFunction: completeDirs,
@@ -122,7 +122,7 @@ func describePruned(w io.Writer, pruned admin.Pruned, dryRun bool) {
 		rows = append(rows, []string{removed, quote(s.Name), localTime(s.Time)})
 	}
 	for _, s := range pruned.Kept {
-		rows = append(rows, []string{kept, quote(s.Name), localTime(s.Time)})
+		rows = append(rows, []string{kept, quote(s.Name), localTime(s.Time), heldMark(s)})
 	}
-	printTable(w, "lll", rows)
+	printTable(w, "llll", rows)
 }

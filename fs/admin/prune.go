@@ -28,7 +28,8 @@ type Pruned struct {
 	Removed []Snapshot `json:"removed"`
 }
 
-// Prune deletes the snapshots that no rule keeps. It refuses to run with no rule.
+// Prune deletes the snapshots that no rule keeps, unless they are held. It
+// refuses to run with no rule.
 // The rules apply apart to the snapshots that RestoreSnapshot saved, so that
 // those take no other's place.
 func Prune(ctx context.Context, volume string, opts PruneOptions) (Pruned, error) {
@@ -47,7 +48,7 @@ func Prune(ctx context.Context, volume string, opts PruneOptions) (Pruned, error
 	pruned := Pruned{Kept: []Snapshot{}, Removed: []Snapshot{}}
 	var names []string
 	for _, s := range all {
-		if keep[s.Name] {
+		if keep[s.Name] || s.Held {
 			pruned.Kept = append(pruned.Kept, s)
 		} else {
 			pruned.Removed, names = append(pruned.Removed, s), append(names, s.Name)

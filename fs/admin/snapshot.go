@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
@@ -20,6 +21,8 @@ type Snapshot struct {
 	LogicalBytes int64 `json:"logical_bytes"`
 	// StoredBytes is what those files take after compression, with no allowance for sharing.
 	StoredBytes int64 `json:"stored_bytes"`
+	// Held says that it cannot be deleted.
+	Held bool `json:"held"`
 }
 
 func describeSnapshot(s catalog.Snapshot) Snapshot {
@@ -37,22 +40,27 @@ var (
 		s, err := j.volume.CreateSnapshot(name)
 		return describeSnapshot(s), err
 	})
-	deleteSnapshotOperation = define("snapshot delete", func(j *job, names []string) (nothing, error) {
-		for _, name := range names {
-			if err := errors.Join(j.ctx.Err(), j.volume.DeleteSnapshot(name)); err != nil {
-				return false, err
-			}
+	createDatedOperation = define("a snapshot without a name", func(j *job, name string) (Snapshot, error) {
+		if err := j.awaitKernel(); err != nil {
+			return Snapshot{}, err
 		}
-		return false, nil
+		s, err := j.volume.CreateNumberedSnapshot(name)
+		return describeSnapshot(s), err
+	})
+	deleteSnapshotOperation = define("snapshot delete", func(j *job, names []string) (nothing, error) {
+		return false, j.volume.DeleteSnapshot(names...)
 	})
 	listSnapshotsOperation = define("snapshot list", func(j *job, _ nothing) ([]Snapshot, error) {
-		all, err := j.volume.Snapshots()
+		all, held, err := j.volume.SnapshotsAndHolds()
 		described := make([]Snapshot, len(all))
 		for i, s := range all {
 			described[i] = describeSnapshot(s)
+			described[i].Held = held[s.ID]
 		}
 		return described, err
 	})
+	holdOperation    = define("snapshot hold", setHeld(true))
+	releaseOperation = define("snapshot release", setHeld(false))
 	restoreOperation = define("snapshot restore", func(j *job, name string) (Snapshot, error) {
 		if j.mountpoint != "" {
 			return Snapshot{}, fmt.Errorf("restore needs the volume unmounted: run 'rdcfs umount %s', then restore its store, %s",
@@ -72,16 +80,64 @@ var (
 	writing = request{access: access{write: true}}
 )
 
+func setHeld(held bool) func(*job, []string) ([]Snapshot, error) {
+	return func(j *job, names []string) ([]Snapshot, error) {
+		changed, err := j.volume.SetHeld(held, names...)
+		described := make([]Snapshot, len(changed))
+		for i, s := range changed {
+			described[i] = describeSnapshot(s)
+			described[i].Held = held
+		}
+		return described, err
+	}
+}
+
 // CreateSnapshot durably records a volume's tree as it is now, with the writes
 // that the kernel is still caching.
 func CreateSnapshot(ctx context.Context, volume, name string) (Snapshot, error) {
 	return createSnapshotOperation.call(ctx, volume, writing, name)
 }
 
-// DeleteSnapshot removes a snapshot. What it alone held is freed in the background.
+// CreateDatedSnapshot is CreateSnapshot with a name from the local time, such as
+// 2026-03-14_040000. If that is taken, it adds -2, -3 and so on.
+func CreateDatedSnapshot(ctx context.Context, volume string) (Snapshot, error) {
+	return createDatedOperation.call(ctx, volume, writing, time.Now().Format("2006-01-02_150405"))
+}
+
+// DeleteSnapshot removes a snapshot, unless it is held. What only it had is freed in the background.
 func DeleteSnapshot(ctx context.Context, volume, name string) error {
 	_, err := deleteSnapshotOperation.call(ctx, volume, writing, []string{name})
 	return err
+}
+
+// DeleteSnapshots removes several snapshots, and returns them, oldest first. If
+// one is missing or held, it removes none.
+func DeleteSnapshots(ctx context.Context, volume string, names ...string) ([]Snapshot, error) {
+	all, err := ListSnapshots(ctx, volume)
+	if err != nil {
+		return nil, err
+	}
+	// A daemon of the first release deletes until it meets a wrong name, so those go first.
+	known := map[string]int{}
+	for _, s := range all {
+		known[s.Name] = 1
+	}
+	names = slices.SortedStableFunc(slices.Values(names), func(a, b string) int { return known[a] - known[b] })
+	if _, err := deleteSnapshotOperation.call(ctx, volume, writing, names); err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(all, func(s Snapshot) bool { return !slices.Contains(names, s.Name) }), nil
+}
+
+// HoldSnapshots keeps snapshots from being deleted until ReleaseSnapshots, and
+// returns them, oldest first. If one is missing, it holds none. Holds do not add up.
+func HoldSnapshots(ctx context.Context, volume string, names ...string) ([]Snapshot, error) {
+	return holdOperation.call(ctx, volume, writing, names)
+}
+
+// ReleaseSnapshots undoes HoldSnapshots.
+func ReleaseSnapshots(ctx context.Context, volume string, names ...string) ([]Snapshot, error) {
+	return releaseOperation.call(ctx, volume, writing, names)
 }
 
 // ListSnapshots returns a volume's snapshots, oldest first.

@@ -9,6 +9,7 @@
 //	L 0   4 ino        the inode awaits trimming or deletion
 //	H ... death        an earlier value of the L key that is the same after its first byte
 //	S id               snapshot
+//	P id               the snapshot is held
 //	G                  the mode and owner of the directory of snapshots
 //	V                  state
 //	W                  how far a sweep has come
@@ -26,6 +27,7 @@ const (
 	liveSpace     = 'L'
 	historySpace  = 'H'
 	snapshotSpace = 'S'
+	holdSpace     = 'P'
 	stateKey      = "V"
 
 	kindOffset   = 9

@@ -100,8 +100,12 @@ func (tx *Tx) CreateSnapshot(name string, now time.Time) (Snapshot, error) {
 	return s, nil
 }
 
-// DeleteSnapshot removes a snapshot. A sweep then frees what it alone held.
+// DeleteSnapshot removes a snapshot, or returns EBUSY if it is held. A sweep
+// then frees what only that snapshot saw.
 func (tx *Tx) DeleteSnapshot(id SnapshotID) error {
+	if err := tx.refuseHeld(id); err != nil {
+		return err
+	}
 	tx.Store.Delete(snapshotKey(id))
 	if tx.State.deleted++; id != tx.State.newestSnapshot {
 		return nil

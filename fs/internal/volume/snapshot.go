@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"syscall"
 	"time"
 
@@ -18,6 +19,17 @@ func (v *Volume) Snapshots() (all []catalog.Snapshot, err error) {
 		return err
 	})
 	return all, err
+}
+
+// SnapshotsAndHolds is Snapshots, and says which of them are held.
+func (v *Volume) SnapshotsAndHolds() (all []catalog.Snapshot, held map[catalog.SnapshotID]bool, err error) {
+	err = v.read(Root, func(tree *catalog.Tree) error {
+		if all, err = v.snapshots.list(tree); err == nil {
+			held, err = tree.HeldSnapshots()
+		}
+		return err
+	})
+	return all, held, err
 }
 
 func (v *Volume) snapshotsAttr() (Attr, error) {
@@ -50,6 +62,27 @@ func (v *Volume) findSnapshot(tree *catalog.Tree, name string) (catalog.Snapshot
 	return snapshot, err
 }
 
+// findSnapshots returns each snapshot once, oldest first, or an error for each name that has none.
+func (v *Volume) findSnapshots(tree *catalog.Tree, names []string) ([]catalog.Snapshot, error) {
+	found, errs := make([]catalog.Snapshot, len(names)), make([]error, len(names))
+	for i, name := range names {
+		found[i], errs[i] = v.findSnapshot(tree, name)
+	}
+	slices.SortFunc(found, func(a, b catalog.Snapshot) int { return cmp.Compare(a.ID, b.ID) })
+	return slices.CompactFunc(found, func(a, b catalog.Snapshot) bool { return a.ID == b.ID }), joinOnOneLine(errs)
+}
+
+// joinOnOneLine keeps errors apart even where only their text travels.
+func joinOnOneLine(errs []error) (all error) {
+	for _, err := range errs {
+		if all != nil && err != nil {
+			err = fmt.Errorf("%w; %w", all, err)
+		}
+		all = cmp.Or(err, all)
+	}
+	return all
+}
+
 // SnapshotRoot describes the top directory of a snapshot.
 func (v *Volume) SnapshotRoot(name string) (Attr, error) {
 	var snapshot catalog.Snapshot
@@ -72,6 +105,15 @@ func (v *Volume) createSnapshot(tx *catalog.Tx, name string) (catalog.Snapshot, 
 	return tx.CreateSnapshot(name, time.Now())
 }
 
+// createNumbered adds a number to a name that is taken.
+func (v *Volume) createNumbered(tx *catalog.Tx, name string) (catalog.Snapshot, error) {
+	snapshot, err := v.createSnapshot(tx, name)
+	for n := 2; errors.Is(err, syscall.EEXIST); n++ {
+		snapshot, err = v.createSnapshot(tx, fmt.Sprintf("%s-%d", name, n))
+	}
+	return snapshot, err
+}
+
 // atRest runs a transaction at a moment when no block is dirty, and makes it
 // durable, with parity for all data so far.
 func (v *Volume) atRest(change func(*catalog.Tx) error) error {
@@ -92,7 +134,16 @@ func (v *Volume) atRest(change func(*catalog.Tx) error) error {
 }
 
 // CreateSnapshot durably records the live tree as it is now.
-func (v *Volume) CreateSnapshot(name string) (snapshot catalog.Snapshot, err error) {
+func (v *Volume) CreateSnapshot(name string) (catalog.Snapshot, error) {
+	return v.takeSnapshot(name, v.createSnapshot)
+}
+
+// CreateNumberedSnapshot is CreateSnapshot, and adds a number to a name that is taken.
+func (v *Volume) CreateNumberedSnapshot(name string) (catalog.Snapshot, error) {
+	return v.takeSnapshot(name, v.createNumbered)
+}
+
+func (v *Volume) takeSnapshot(name string, create func(*catalog.Tx, string) (catalog.Snapshot, error)) (snapshot catalog.Snapshot, err error) {
 	if checkName(name) != nil {
 		return snapshot, snapshotError{
 			fmt.Sprintf("%q cannot name a snapshot: use a file name of up to 255 bytes, without a slash", name),
@@ -102,29 +153,56 @@ func (v *Volume) CreateSnapshot(name string) (snapshot catalog.Snapshot, err err
 	if err := v.checkRoom(0); err != nil {
 		return snapshot, err
 	}
-	defer v.NameChanged(snapshotsID, name)
 	err = v.atRest(func(tx *catalog.Tx) error {
-		snapshot, err = v.createSnapshot(tx, name)
+		snapshot, err = create(tx, name)
 		return err
 	})
+	v.NameChanged(snapshotsID, cmp.Or(snapshot.Name, name))
 	return snapshot, err
 }
 
-// DeleteSnapshot durably removes a snapshot. What it alone held is freed in the background.
-func (v *Volume) DeleteSnapshot(name string) error {
+// DeleteSnapshot durably removes all of the named snapshots, or none. What only
+// they had is freed in the background.
+func (v *Volume) DeleteSnapshot(names ...string) error {
 	err := catalog.Update(v.store, func(tx *catalog.Tx) error {
-		snapshot, err := v.findSnapshot(&tx.Tree, name)
+		snapshots, err := v.findSnapshots(&tx.Tree, names)
 		if err != nil {
 			return err
 		}
-		return tx.DeleteSnapshot(snapshot.ID)
+		errs := make([]error, len(snapshots))
+		for i, s := range snapshots {
+			if errs[i] = tx.DeleteSnapshot(s.ID); isOwn(errs[i], syscall.EBUSY) {
+				errs[i] = snapshotError{fmt.Sprintf("the snapshot %q is held: release it first", s.Name), syscall.EBUSY}
+			}
+		}
+		return joinOnOneLine(errs)
 	})
 	if err != nil {
 		return err
 	}
-	v.NameChanged(snapshotsID, name)
+	for _, name := range names {
+		v.NameChanged(snapshotsID, name)
+	}
 	signal(v.cleanSoon)
 	return v.store.Sync()
+}
+
+// SetHeld durably holds or releases all of the named snapshots, or none, and returns them.
+// It asks for no room, since a full volume may need a release before it can be emptied.
+func (v *Volume) SetHeld(held bool, names ...string) (snapshots []catalog.Snapshot, err error) {
+	err = catalog.Update(v.store, func(tx *catalog.Tx) error {
+		if snapshots, err = v.findSnapshots(&tx.Tree, names); err != nil {
+			return err
+		}
+		for _, s := range snapshots {
+			tx.SetHeld(s.ID, held)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return snapshots, v.store.Sync()
 }
 
 // Restore saves the live tree as a new snapshot, which it returns, and makes
@@ -144,11 +222,7 @@ func (v *Volume) Restore(ctx context.Context, name string, progress func(inodes 
 			return err
 		}
 		tx.State.Restoring = target.ID
-		base := "before-restore-" + time.Now().UTC().Format("20060102T150405Z")
-		saved, err = v.createSnapshot(tx, base)
-		for n := 2; errors.Is(err, syscall.EEXIST); n++ {
-			saved, err = v.createSnapshot(tx, fmt.Sprintf("%s-%d", base, n))
-		}
+		saved, err = v.createNumbered(tx, "before-restore-"+time.Now().UTC().Format("20060102T150405Z"))
 		return err
 	})
 	state, stateErr := v.state()
