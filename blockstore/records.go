@@ -155,6 +155,14 @@ const flagWantsParity = 1
 // length returns how much of the segment's file was committed.
 func (s segmentInfo) length() int { return segment.Start(s.salt) + int(s.written) }
 
+// parityOwed returns how much its sidecar is still to grow.
+func (s segmentInfo) parityOwed() int {
+	if !s.wantsParity || s.written == 0 {
+		return 0
+	}
+	return parity.Size(s.length()) - parity.Size(s.covered)
+}
+
 func (s segmentInfo) encode() []byte {
 	var flags uint64
 	if s.wantsParity {

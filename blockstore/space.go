@@ -41,6 +41,7 @@ type space struct {
 	dir                       disk.Dir
 	indexSize, checkpointSize atomic.Int64
 	segmentsSize, paritySize  atomic.Int64
+	parityOwed                atomic.Int64 // a fast writer is ahead of its parity
 	settings                  atomic.Pointer[storedSettings]
 
 	mu       sync.Mutex // changes the reserve
@@ -74,9 +75,9 @@ func freeIn(dir string) int64 {
 
 func (s *space) rewriteSize() int64 { return max(s.indexSize.Load(), s.checkpointSize.Load()) }
 
-// available leaves room to flush and rewrite the index, and to refill the reserve.
+// available leaves room to flush and rewrite the index, to refill the reserve, and for parity to catch up.
 func (s *space) available() int64 {
-	return s.free() - 2*badgerHeadroom - s.rewriteSize() - (reserveSize - s.reserved.Load())
+	return s.free() - 2*badgerHeadroom - s.rewriteSize() - (reserveSize - s.reserved.Load()) - s.parityOwed.Load()
 }
 
 // fits tries to allocate size bytes in a directory, since statfs knows nothing of quotas.

@@ -78,6 +78,7 @@ type Tx struct {
 	records  []byte                      // for the end of the newest segment
 	end      segment.Place               // of that segment, once there are records
 	guard    segment.Guard
+	owed     int  // the change to the parity that is still to be written
 	quiet    bool // a remote need not learn of it
 	err      error
 }
@@ -161,6 +162,7 @@ func (tx *Tx) segment(id segment.ID) *segmentInfo {
 	if tx.segments[id] == nil {
 		info, err := readSegmentInfo(tx.View.index, id)
 		tx.segments[id], tx.err = &info, cmp.Or(tx.err, err)
+		tx.owed -= info.parityOwed()
 		tx.counters.nextSegment = max(tx.counters.nextSegment, id+1)
 	}
 	return tx.segments[id]
@@ -185,7 +187,7 @@ func (tx *Tx) commit() error {
 		return tx.err
 	}
 	for id, info := range tx.segments {
-		if info.usage == (usage{}) {
+		if tx.owed += info.parityOwed(); info.usage == (usage{}) {
 			tx.cover(id, 0)
 			tx.index.Set(segmentKey(id), nil)
 		} else {
@@ -214,6 +216,8 @@ func (tx *Tx) commit() error {
 	if tx.counters.total.garbage() > s.counters.total.garbage() {
 		s.collector.noteGarbage(tx.counters.total)
 	}
+	// What an earlier opening left owing was never added.
+	s.space.parityOwed.Store(max(s.space.parityOwed.Load()+int64(tx.owed), 0))
 	if s.setCounters(tx.counters); counted {
 		s.changeCounted = true
 		s.pusher.noteChange(tx.counters.generation, time.Now())

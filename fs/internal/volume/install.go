@@ -59,10 +59,12 @@ func (v *Volume) Install(dir ID, name string, file WholeFile) (id ID, err error)
 	for i := range blocks {
 		size += int64(len(trimZeros(blocks[i].plain))) // holes need no room
 	}
-	if err := cmp.Or(v.Writable(dir), file.check(), v.checkRoom(size)); err != nil {
+	if err := cmp.Or(v.Writable(dir), file.check()); err != nil {
 		return 0, err
 	}
-	v.admitted.Add(size)
+	if err := v.admit(size); err != nil {
+		return 0, err
+	}
 	defer v.admitted.Add(-size)
 
 	parent, err := v.storedAttr(dir)

@@ -19,14 +19,37 @@ func (v *Volume) available() int64 {
 // checkRoom returns ENOSPC unless size more bytes fit. The caller must hold none
 // of the volume's locks.
 func (v *Volume) checkRoom(size int64) error {
-	enough := func() bool { return v.available()-metadataCost >= size }
-	err := v.makeRoom(enough)
+	err := v.admit(size)
+	if err == nil {
+		v.admitted.Add(-size)
+	}
+	return err
+}
+
+// admit is checkRoom, and keeps that room from others until the caller takes size off admitted.
+func (v *Volume) admit(size int64) error {
+	if err := v.store.Writable(); err != nil || v.tryAdmit(size) {
+		return err
+	}
+	admitted := onceTrue(func() bool { return v.tryAdmit(size) })
+	err := v.makeRoom(admitted)
 	if isOwn(err, syscall.ENOSPC) {
-		if v.warn("no room was made by way of the remote", v.store.AwaitRoom(enough, v.impatience.givenUp)); enough() {
+		if v.warn("no room was made by way of the remote", v.store.AwaitRoom(admitted, v.impatience.givenUp)); admitted() {
 			return nil
 		}
 	}
 	return err
+}
+
+func (v *Volume) tryAdmit(size int64) bool {
+	for {
+		before := v.admitted.Load()
+		if v.available()-metadataCost < size {
+			return false
+		} else if v.admitted.CompareAndSwap(before, before+size) {
+			return true
+		}
+	}
 }
 
 // HasRoomAfter reports whether a failure was for lack of room, and size bytes fit by now.
@@ -37,7 +60,17 @@ func (v *Volume) HasRoomAfter(failure error, size int64) bool {
 // checkRoomToChange is checkRoom for a change that only takes journal. It may
 // use the room that new data may not, short of what deleting needs.
 func (v *Volume) checkRoomToChange() error {
-	return v.makeRoom(func() bool { return !v.store.Cramped() })
+	return v.makeRoom(onceTrue(func() bool { return !v.store.Cramped() }))
+}
+
+// onceTrue keeps the first yes. Freeing stops when there is room, and a step of
+// compaction in the background may then borrow that room for a moment.
+func onceTrue(enough func() bool) func() bool {
+	var seen bool
+	return func() bool {
+		seen = seen || enough()
+		return seen
+	}
 }
 
 // checkRoomToRemove always lets data go, unless snapshots may keep it: then the

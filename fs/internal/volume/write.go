@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"cmp"
 	"math"
 	"syscall"
 
@@ -34,10 +33,12 @@ func (v *Volume) Write(id ID, offset int64, data []byte) error {
 }
 
 func (v *Volume) writeBatch(id ID, offset int64, data []byte) error {
-	if err := cmp.Or(v.Writable(id), v.checkRoom(int64(len(data)))); err != nil {
+	if err := v.Writable(id); err != nil {
 		return err
 	}
-	v.admitted.Add(int64(len(data)))
+	if err := v.admit(int64(len(data))); err != nil {
+		return err
+	}
 	defer v.admitted.Add(-int64(len(data)))
 
 	headSize := min(len(data), int(-offset&(blockSize-1)))
