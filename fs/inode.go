@@ -113,7 +113,7 @@ func (n *openInode) storeTimesLocked() error {
 	}
 	attr, err := n.attrLocked()
 	if err == nil {
-		err = n.core.SetAttr(n.id, volume.Change{Mtime: &attr.Mtime, Ctime: &attr.Ctime})
+		err = n.core.SetAttr(n.id, volume.Change{Mtime: &attr.Mtime, Ctime: &attr.Ctime, Stamp: true})
 	}
 	if err == nil {
 		n.written = time.Time{}

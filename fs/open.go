@@ -62,7 +62,7 @@ func (v *Volume) checkOpen(attr *volume.Attr, flag int) error {
 	case attr.IsDir() && (changes || flag&os.O_CREATE != 0):
 		return syscall.EISDIR
 	case changes:
-		return v.core.Writable(attr.ID)
+		return v.core.CheckOpenToWrite(attr, flag)
 	}
 	return nil
 }

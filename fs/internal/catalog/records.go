@@ -46,6 +46,13 @@ func (f *fields) size() int64    { return int64(f.upTo(math.MaxInt64)) }
 // Seconds are in two's complement.
 func (f *fields) time() time.Time { return time.Unix(int64(f.uint()), int64(f.upTo(1e9-1))) }
 
+// timeNear reads a time that is stored as its distance from another.
+func (f *fields) timeNear(other time.Time) time.Time {
+	seconds, nanoseconds := other.Unix()+f.int(), int64(other.Nanosecond())+f.int()
+	f.malformed = f.malformed || nanoseconds < 0 || nanoseconds >= 1e9
+	return time.Unix(seconds, nanoseconds)
+}
+
 func (f *fields) err() error {
 	if f.malformed {
 		return errMalformed
@@ -64,6 +71,10 @@ func appendTime(buf []byte, t time.Time) []byte {
 	return appendNumbers(buf, uint64(t.Unix()), uint64(t.Nanosecond()))
 }
 
+func appendTimeNear(buf []byte, t, other time.Time) []byte {
+	return binary.AppendVarint(binary.AppendVarint(buf, t.Unix()-other.Unix()), int64(t.Nanosecond()-other.Nanosecond()))
+}
+
 // Inode describes a file of any type.
 type Inode struct {
 	Mode, Links, UID, GID, Device uint32
@@ -74,8 +85,11 @@ type Inode struct {
 	Parent Ino
 	// Codec is for later writes, or for a directory's new files. 0 is the volume's default.
 	Codec codec.Codec
+	Flags Flags
 
 	Atime, Mtime, Ctime time.Time
+	// Btime is when the file was made. It is zero if format 1 made it.
+	Btime time.Time
 
 	HasXattrs bool
 	Trimming  bool   // slots beyond Size remain to be removed
@@ -85,6 +99,20 @@ type Inode struct {
 const (
 	flagHasXattrs = 1 << iota
 	flagTrimming
+	flagHasBtime
+)
+
+// Flags are the attributes that chattr(1) sets.
+type Flags uint8
+
+// These are the bits in a record, above the record's own.
+const (
+	Immutable Flags = flagHasBtime << (iota + 1)
+	AppendOnly
+	NoDump
+	NoAtime
+
+	allFlags = Immutable | AppendOnly | NoDump | NoAtime
 )
 
 // Type returns the S_IFMT bits of the mode.
@@ -97,16 +125,23 @@ func (n *Inode) IsDir() bool { return n.Type() == syscall.S_IFDIR }
 func (n *Inode) IsRegular() bool { return n.Type() == syscall.S_IFREG }
 
 func (n *Inode) append(buf []byte) []byte {
-	var flags uint64
+	flags := uint64(n.Flags)
 	if n.HasXattrs {
 		flags |= flagHasXattrs
 	}
 	if n.Trimming {
 		flags |= flagTrimming
 	}
+	if !n.Btime.IsZero() {
+		flags |= flagHasBtime
+	}
 	buf = appendNumbers(buf, uint64(n.Mode), uint64(n.Links), uint64(n.UID), uint64(n.GID), uint64(n.Device),
 		uint64(n.Size), uint64(n.Stored), uint64(n.Parent), uint64(n.Codec), flags)
-	return append(appendTime(appendTime(appendTime(buf, n.Atime), n.Mtime), n.Ctime), n.Target...)
+	buf = appendTime(appendTime(appendTime(buf, n.Atime), n.Mtime), n.Ctime)
+	if flags&flagHasBtime != 0 {
+		buf = appendTimeNear(buf, n.Btime, n.Ctime)
+	}
+	return append(buf, n.Target...)
 }
 
 func parseInode(value []byte) (Inode, error) {
@@ -115,9 +150,13 @@ func parseInode(value []byte) (Inode, error) {
 		Mode: f.uint32(), Links: f.uint32(), UID: f.uint32(), GID: f.uint32(), Device: f.uint32(),
 		Size: f.size(), Stored: int64(f.uint()), Parent: Ino(f.upTo(uint64(MaxIno))), Codec: codec.Codec(f.upTo(255)),
 	}
-	flags := f.upTo(flagHasXattrs | flagTrimming)
-	n.HasXattrs, n.Trimming = flags&flagHasXattrs != 0, flags&flagTrimming != 0
+	flags := f.upTo(flagHasXattrs | flagTrimming | flagHasBtime | uint64(allFlags))
+	n.HasXattrs, n.Trimming, n.Flags = flags&flagHasXattrs != 0, flags&flagTrimming != 0, Flags(flags)&allFlags
 	n.Atime, n.Mtime, n.Ctime = f.time(), f.time(), f.time()
+	if flags&flagHasBtime != 0 {
+		n.Btime = f.timeNear(n.Ctime)
+		f.malformed = f.malformed || n.Btime.IsZero()
+	}
 	n.Target = string(f.rest)
 	return n, f.err()
 }

@@ -20,10 +20,26 @@ func TestPagesTouched(t *testing.T) {
 	}
 }
 
+func TestInodeRecords(t *testing.T) {
+	const start, times = "\x01\x02\x03\x04\x05\x06\x07\x08\x01", "\x0a\x0b\x0c\x0d\x0e\x0f"
+	old := Inode{
+		Mode: 1, Links: 2, UID: 3, GID: 4, Device: 5, Size: 6, Stored: 7, Parent: 8, Codec: 1, HasXattrs: true,
+		Atime: time.Unix(10, 11), Mtime: time.Unix(12, 13), Ctime: time.Unix(14, 15), Target: "t",
+	}
+	born := old
+	born.Btime, born.Flags = time.Unix(13, 17), Immutable|NoDump
+	for record, want := range map[string]Inode{start + "\x01" + times + "t": old, start + "\x2d" + times + "\x01\x04t": born} {
+		if got, err := parseInode([]byte(record)); err != nil || got != want || string(want.append(nil)) != record {
+			t.Errorf("%q is %+v (%v), and %+v is %q", record, got, err, want, want.append(nil))
+		}
+	}
+}
+
 // Whatever parses must come back the same from its own encoding.
 func FuzzRecords(f *testing.F) {
 	extreme := Inode{Size: math.MaxInt64, Mtime: time.Unix(math.MinInt64, 999999999), Trimming: true, Target: "t"}
 	f.Add(numberedKey(1, kindEntry, 256), extreme.append(nil))
+	f.Add("", (&Inode{Flags: allFlags, Ctime: time.Unix(math.MinInt64, 0), Btime: time.Unix(math.MaxInt64, 999999999)}).append(nil))
 	f.Add(historyKey(numberedKey(1, kindSlot, 2), 3), (&Slot{Block: blockstore.Ref{ID: 9, Size: 100}, Lost: 3}).append(nil))
 	f.Add("", (&Slot{Pieces: []Piece{{Length: 5}, {blockstore.Ref{ID: 9, Size: 100, Hint: 7}, 100, 200, 3}}}).append(nil))
 	f.Add("", (&State{NextIno: 5, epoch: 2}).append(nil))

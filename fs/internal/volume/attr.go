@@ -51,6 +51,11 @@ type Change struct {
 	// DropPrivileges clears the suid and sgid bits and the capabilities of
 	// anything but a directory, as a write by an ordinary user does.
 	DropPrivileges bool
+	// ClearSgid goes with DropPrivileges, for a caller outside the file's group.
+	ClearSgid bool
+	// Stamp says that the times are not the caller's choice, but those of a
+	// change that was allowed. A file's flags do not stand in their way.
+	Stamp bool
 }
 
 // SetAttr makes a change atomically.
@@ -82,7 +87,14 @@ func assign[T uint32 | time.Time](field, value *T) {
 // CapabilityXattr holds the capabilities that a program runs with.
 const CapabilityXattr = "security.capability"
 
+func (c *Change) choosesAttributes() bool {
+	return c.Mode != nil || c.UID != nil || c.GID != nil || c.Size != nil || !c.Stamp && (c.Atime != nil || c.Mtime != nil)
+}
+
 func (c *Change) apply(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error {
+	if isProtected(n) && c.choosesAttributes() {
+		return syscall.EPERM
+	}
 	assign(&n.UID, c.UID)
 	assign(&n.GID, c.GID)
 	assign(&n.Atime, c.Atime)
@@ -91,7 +103,7 @@ func (c *Change) apply(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error 
 	if c.DropPrivileges && !n.IsDir() {
 		n.Mode &^= syscall.S_ISUID
 		// Without group execution, the sgid bit grants nothing.
-		if n.Mode&syscall.S_IXGRP != 0 {
+		if n.Mode&syscall.S_IXGRP != 0 || c.ClearSgid {
 			n.Mode &^= syscall.S_ISGID
 		}
 		if n.HasXattrs {
@@ -127,7 +139,7 @@ func (v *Volume) SetCodec(id ID, c codec.Codec) error {
 		return err
 	}
 	return v.change(id, func(_ *catalog.Tx, n *catalog.Inode) error {
-		if !n.IsRegular() && !n.IsDir() {
+		if !n.IsRegular() && !n.IsDir() || isProtected(n) {
 			return syscall.EPERM
 		}
 		n.Codec = c

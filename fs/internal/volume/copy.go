@@ -58,8 +58,10 @@ func (v *Volume) share(to, from Span, length int64) (shared int64, err error) {
 	if err := v.checkRoom(0); err != nil {
 		return 0, err
 	}
-	err = v.edit(to.ID, func(f *file, _ *Attr) error {
-		if err := f.flush(); err != nil {
+	err = v.edit(to.ID, func(f *file, attr *Attr) error {
+		if isProtected(&attr.Inode) {
+			return nil // Write decides
+		} else if err := f.flush(); err != nil {
 			return err
 		}
 		return v.change(to.ID, func(tx *catalog.Tx, n *catalog.Inode) error {

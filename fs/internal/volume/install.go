@@ -103,7 +103,8 @@ func (v *Volume) takePlace(tx *catalog.Tx, dir ID, name string, ino catalog.Ino,
 	} else if p.isDir() {
 		return syscall.EISDIR
 	}
-	if n.Ctime = time.Now(); p.taken() {
+	n.Ctime = time.Now()
+	if n.Btime = n.Ctime; p.taken() {
 		if err := v.dropLink(tx, p, n.Ctime); err != nil {
 			return err
 		}

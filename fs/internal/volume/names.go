@@ -49,6 +49,9 @@ func (p place) isDir() bool { return p.entry.Type == syscall.S_IFDIR }
 // directory. The caller sees to the links of the inodes.
 func (p place) point(tx *catalog.Tx, ino catalog.Ino, fileType uint32, now time.Time) error {
 	return tx.EditInode(p.dir, func(dir *catalog.Inode) error {
+		if dir.Flags&catalog.Immutable != 0 || dir.Flags&catalog.AppendOnly != 0 && p.taken() {
+			return syscall.EPERM
+		}
 		dir.Mtime, dir.Ctime = now, now
 		if p.isDir() {
 			dir.Links--
@@ -67,7 +70,9 @@ func (p place) point(tx *catalog.Tx, ino catalog.Ino, fileType uint32, now time.
 // dropLink takes from the inode at p the link that p is about to lose.
 func (v *Volume) dropLink(tx *catalog.Tx, p place, now time.Time) error {
 	return tx.EditInode(p.entry.Ino, func(n *catalog.Inode) error {
-		if n.IsDir() {
+		if isProtected(n) {
+			return syscall.EPERM
+		} else if n.IsDir() {
 			if empty, err := tx.IsEmpty(p.entry.Ino); !empty {
 				return cmp.Or(err, error(syscall.ENOTEMPTY))
 			}
@@ -153,6 +158,8 @@ func (v *Volume) newInode(tx *catalog.Tx, dirID ID, file NewFile, links uint32) 
 	dir, err := tx.Inode(dirID.ino())
 	if err != nil {
 		return Attr{}, err
+	} else if dir.Flags&catalog.Immutable != 0 {
+		return Attr{}, syscall.EPERM
 	}
 	ino, err := tx.NewIno()
 	if err != nil {
@@ -171,7 +178,10 @@ func (v *Volume) newInode(tx *catalog.Tx, dirID ID, file NewFile, links uint32) 
 // describeNew returns a new file's inode, but for its links and access list.
 func (v *Volume) describeNew(dirID ID, dir *catalog.Inode, file NewFile) catalog.Inode {
 	now := time.Now()
-	n := catalog.Inode{Mode: file.Mode, UID: file.UID, GID: file.GID, Parent: dirID.ino(), Atime: now, Mtime: now, Ctime: now}
+	n := catalog.Inode{
+		Mode: file.Mode, UID: file.UID, GID: file.GID, Parent: dirID.ino(), Flags: dir.Flags & inheritedFlags,
+		Atime: now, Mtime: now, Ctime: now, Btime: now,
+	}
 	switch n.Type() {
 	case syscall.S_IFREG:
 		n.Codec = v.CodecOf(dir)
@@ -212,7 +222,7 @@ func (v *Volume) Link(id, dir ID, name string, replace bool) error {
 			return nil
 		case p.isDir():
 			return syscall.EISDIR
-		case n.IsDir():
+		case n.IsDir() || isProtected(n):
 			return syscall.EPERM
 		case n.Links >= maxLinks:
 			return syscall.EMLINK

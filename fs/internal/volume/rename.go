@@ -12,7 +12,12 @@ import (
 
 // Rename moves a name atomically. flags is 0, RENAME_NOREPLACE or RENAME_EXCHANGE.
 func (v *Volume) Rename(fromDir ID, fromName string, toDir ID, toName string, flags uint32) error {
-	if flags != 0 && flags != unix.RENAME_NOREPLACE && flags != unix.RENAME_EXCHANGE {
+	return v.RenameLeaving(nil, fromDir, fromName, toDir, toName, flags)
+}
+
+// RenameLeaving is Rename that, in the same step, makes a file under the old name, unless that file is nil.
+func (v *Volume) RenameLeaving(left *NewFile, fromDir ID, fromName string, toDir ID, toName string, flags uint32) error {
+	if flags != 0 && flags != unix.RENAME_NOREPLACE && (flags != unix.RENAME_EXCHANGE || left != nil) {
 		return syscall.EINVAL
 	}
 	exchange := flags == unix.RENAME_EXCHANGE
@@ -46,7 +51,14 @@ func (v *Volume) Rename(fromDir ID, fromName string, toDir ID, toName string, fl
 		if err := v.dropReplaced(tx, from, to, now); err != nil {
 			return err
 		}
-		return from.point(tx, 0, 0, now)
+		if left == nil {
+			return from.point(tx, 0, 0, now)
+		}
+		attr, err := v.newInode(tx, fromDir, *left, 1)
+		if err != nil {
+			return err
+		}
+		return from.point(tx, attr.ID.ino(), attr.Type(), now)
 	})
 }
 
@@ -74,6 +86,9 @@ func moveInto(tx *catalog.Tx, from, to place, now time.Time) error {
 		above = n.Parent
 	}
 	err := tx.EditInode(from.entry.Ino, func(n *catalog.Inode) error {
+		if isProtected(n) {
+			return syscall.EPERM
+		}
 		n.Parent, n.Ctime = to.dir, now
 		return nil
 	})

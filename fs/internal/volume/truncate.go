@@ -110,6 +110,9 @@ func (v *Volume) Fallocate(id ID, mode uint32, offset, length int64) error {
 		return err
 	}
 	return v.edit(id, func(f *file, attr *Attr) error {
+		if attr.Flags&catalog.Immutable != 0 || attr.Flags&catalog.AppendOnly != 0 && action != 0 {
+			return syscall.EPERM
+		}
 		grows := !keepSize && offset+length > attr.Size
 		if action == 0 && !grows {
 			return nil

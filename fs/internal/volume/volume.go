@@ -147,7 +147,7 @@ func (v *Volume) prepare() error {
 		tx.State.NextIno++
 		return tx.PutInode(catalog.Root, &catalog.Inode{
 			Mode: syscall.S_IFDIR | 0o755, Links: 2, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()),
-			Parent: catalog.Root, Atime: now, Mtime: now, Ctime: now,
+			Parent: catalog.Root, Atime: now, Mtime: now, Ctime: now, Btime: now,
 		})
 	})
 	if err != nil {

@@ -59,6 +59,11 @@ func (v *Volume) writeBatch(id ID, offset int64, data []byte) error {
 		}
 	}
 	return v.edit(id, func(f *file, attr *Attr) error {
+		if isProtected(&attr.Inode) {
+			if err := f.checkProtectedWrite(attr, offset, data); err != nil {
+				return err
+			}
+		}
 		if len(head) > 0 {
 			if err := f.overwrite(offset/blockSize, int(offset%blockSize), head, attr.Size); err != nil {
 				return err

@@ -94,7 +94,12 @@ func (v *Volume) SetXattr(id ID, c XattrChange) error {
 	if err != nil {
 		return err
 	}
-	return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error { return c.apply(tx, id.ino(), n) })
+	return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
+		if isProtected(n) {
+			return syscall.EPERM
+		}
+		return c.apply(tx, id.ino(), n)
+	})
 }
 
 func (c XattrChange) check() error {
