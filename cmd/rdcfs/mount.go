@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"io/fs"
 	"os"
 	"os/signal"
 	"strings"
@@ -21,6 +22,7 @@ func newMountCommand() *cobra.Command {
 		config                mountConfig
 		codecName, metrics    string
 		log, cache, cacheSize string
+		snapshot              string
 		options               []string
 	)
 	cmd := &cobra.Command{
@@ -30,14 +32,20 @@ func newMountCommand() *cobra.Command {
 directories are made if they are missing. In place of STORE, a remote mounts
 read-only, as it was at its last push.
 
+With --snapshot, it mounts that snapshot alone: read-only, with the inode numbers
+of the live files, and whether or not the store is mounted elsewhere.
+
 ` + mountOptionsHelp,
 		Example: `  rdcfs mount store mnt
-  rdcfs mount --codec zstd -o allow_other /srv/backup.store /srv/backup`,
+  rdcfs mount --codec zstd -o allow_other /srv/backup.store /srv/backup
+  rdcfs mount --snapshot monday store monday`,
 		Args:              operands(2, 2),
 		ValidArgsFunction: completeDirs,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			err := config.parse(options, false)
-			for name, value := range map[string]string{"codec": codecName, "metrics": metrics, "log": log, "cache": cache, "cache-size": cacheSize} {
+			for name, value := range map[string]string{
+				"codec": codecName, "metrics": metrics, "log": log, "cache": cache, "cache-size": cacheSize, "snapshot": snapshot,
+			} {
 				if err == nil && cmd.Flags().Changed(name) {
 					err = config.set(strings.ReplaceAll(name, "-", "_"), value)
 				}
@@ -51,6 +59,7 @@ read-only, as it was at its last push.
 	cmd.Flags().StringVar(&codecName, "codec", codec.RDC.String(), "`NAME` of the codec for new files: "+codecNames())
 	cmd.Flags().BoolVarP(&config.foreground, "foreground", "f", false, "stay in the foreground until unmounted, and log to standard error")
 	cmd.Flags().StringArrayVarP(&options, "options", "o", nil, "comma-separated mount `OPTIONS`")
+	cmd.Flags().StringVar(&snapshot, "snapshot", "", "mount the snapshot `NAME`, read-only")
 	cmd.Flags().StringVar(&log, "log", "", "log to `FILE` instead of syslog")
 	cmd.Flags().StringVar(&cache, "cache", "", "keep what is fetched from a remote in `DIR` (default ~/.cache/rdcfs)")
 	cmd.Flags().StringVar(&cacheSize, "cache-size", "1GiB", "keep at most `SIZE` of a remote's data")
@@ -75,6 +84,13 @@ func (c *mountConfig) passwordSource(cmd *cobra.Command) (source passwordSource,
 }
 
 func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error {
+	if c.remount {
+		err := admin.Remount(cmd.Context(), mountpoint, c.MountOptions)
+		if errors.Is(err, fs.ErrInvalid) {
+			return usageError{err}
+		}
+		return err
+	}
 	source, err := c.passwordSource(cmd)
 	if err != nil {
 		return err
@@ -84,7 +100,8 @@ func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error 
 		return startDaemon(cmd, store, source)
 	}
 	var encrypted atomic.Bool
-	destination := daemonlog.Destination{File: c.log, Store: store, ReadOnly: c.Flags&syscall.MS_RDONLY != 0 || blockstore.IsRemote(store), Encrypted: encrypted.Load}
+	readOnly := c.Flags&syscall.MS_RDONLY != 0 || c.Snapshot != "" || blockstore.IsRemote(store)
+	destination := daemonlog.Destination{File: c.log, Store: store, ReadOnly: readOnly, Encrypted: encrypted.Load}
 	given, getPassword := source.given(), func(store string) (string, error) { return source.get(cmd.Context(), store) }
 	var parent parentLink
 	if detached {

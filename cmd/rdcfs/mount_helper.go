@@ -23,10 +23,18 @@ func newHelperCommand(program string) *cobra.Command {
 	return nil
 }
 
-func ignoreHelperFlags(cmd *cobra.Command) {
+func addHelperFlags(cmd *cobra.Command) {
 	cmd.Flags().BoolP("no-mtab", "n", false, "ignored")
 	cmd.Flags().BoolP("verbose", "v", false, "ignored")
 	cmd.Flags().StringP("types", "t", "", "ignored")
+	cmd.Flags().StringP("namespace", "N", "", "refused: use nsenter(1)")
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		// The daemon would be whichever program that namespace has under this one's name.
+		if cmd.Flags().Changed("namespace") {
+			return usagef("-N is not supported: run the command in that namespace, with 'nsenter --mount --target PID'")
+		}
+		return nil
+	}
 }
 
 func newMountHelper() *cobra.Command {
@@ -52,7 +60,7 @@ func newMountHelper() *cobra.Command {
 	cmd.Flags().StringArrayVarP(&options, "options", "o", nil, "comma-separated mount `OPTIONS`")
 	cmd.Flags().BoolVarP(&sloppy, "sloppy", "s", false, "pass over unknown options")
 	cmd.Flags().BoolVarP(&fake, "fake", "f", false, "check the options and mount nothing")
-	ignoreHelperFlags(cmd)
+	addHelperFlags(cmd)
 	return cmd
 }
 
@@ -82,7 +90,7 @@ func newUmountHelper() *cobra.Command {
 	cmd.Flags().BoolVarP(&lazy, "lazy", "l", false, "sync, then detach the mount even if it is busy")
 	cmd.Flags().BoolVarP(&force, "force", "f", false, "sync, then abort the mount's requests")
 	cmd.Flags().BoolP("read-only", "r", false, "ignored")
-	ignoreHelperFlags(cmd)
+	addHelperFlags(cmd)
 	return cmd
 }
 

@@ -14,11 +14,14 @@ const mountOptionsHelp = `Mount options:
 
     codec=NAME, log=FILE, metrics=ADDRESS   as the flags of 'rdcfs mount'
     cache=DIR, cache_size=SIZE              likewise
+    snapshot=NAME                           likewise
     password_file=FILE, password_command=COMMAND
                                             where an encrypted store's password comes from
     allow_other                             let other users in, by the files' permissions
-    ro, rw, sync, dirsync, noexec, nosuid, nodev, noatime
+    ro, rw, sync, dirsync, noexec, nosuid, nodev, nosymfollow
                                             as in mount(8), with their opposites
+    noatime, relatime, strictatime          when reading sets access times; the default is never
+    remount                                 change ro, sync, noexec or those times while mounted
 
 The options that are meant for mount(8) and systemd, such as nofail, noauto and
 x-*, are accepted and have no further effect.`
@@ -28,10 +31,13 @@ type mountConfig struct {
 	admin.MountOptions
 	log        string
 	foreground bool
+	remount    bool
 	password   passwordSource
 }
 
 type flagOption struct{ set, clear uintptr }
+
+const atimeFlags = unix.MS_NOATIME | unix.MS_RELATIME | unix.MS_STRICTATIME
 
 var flagOptions = map[string]flagOption{
 	"ro": {set: unix.MS_RDONLY}, "rw": {clear: unix.MS_RDONLY},
@@ -39,7 +45,10 @@ var flagOptions = map[string]flagOption{
 	"nodev": {set: unix.MS_NODEV}, "dev": {clear: unix.MS_NODEV},
 	"noexec": {set: unix.MS_NOEXEC}, "exec": {clear: unix.MS_NOEXEC},
 	"sync": {set: unix.MS_SYNCHRONOUS}, "async": {clear: unix.MS_SYNCHRONOUS},
-	"noatime": {set: unix.MS_NOATIME}, "atime": {clear: unix.MS_NOATIME}, "relatime": {clear: unix.MS_NOATIME},
+	"noatime": {unix.MS_NOATIME, atimeFlags}, "atime": {unix.MS_RELATIME, atimeFlags},
+	"relatime": {unix.MS_RELATIME, atimeFlags}, "norelatime": {clear: unix.MS_RELATIME},
+	"strictatime": {unix.MS_STRICTATIME, atimeFlags}, "nostrictatime": {clear: unix.MS_STRICTATIME},
+	"nodiratime": {set: unix.MS_NODIRATIME}, "diratime": {clear: unix.MS_NODIRATIME},
 	"nosymfollow": {set: unix.MS_NOSYMFOLLOW}, "symfollow": {clear: unix.MS_NOSYMFOLLOW},
 	"dirsync": {set: unix.MS_DIRSYNC},
 
@@ -47,11 +56,12 @@ var flagOptions = map[string]flagOption{
 	"": {}, "defaults": {}, "auto": {}, "noauto": {}, "nofail": {}, "_netdev": {}, "comment": {},
 	"user": {}, "nouser": {}, "users": {}, "owner": {}, "noowner": {}, "group": {}, "nogroup": {},
 	"helper": {}, "uhelper": {}, "silent": {}, "loud": {}, "iversion": {}, "noiversion": {}, "nomand": {},
-	"diratime": {}, "nodiratime": {}, "norelatime": {}, "strictatime": {}, "nostrictatime": {},
 	"lazytime": {}, "nolazytime": {}, "default_permissions": {}, "acl": {}, "user_xattr": {},
+	// For a remount, mount(8) repeats these from the mount table.
+	"user_id": {}, "group_id": {}, "max_read": {}, "seclabel": {},
 }
 
-var valueOptions = []string{"codec", "log", "metrics", "cache", "cache_size", "password_file", "password_command"}
+var valueOptions = []string{"codec", "log", "metrics", "cache", "cache_size", "snapshot", "password_file", "password_command"}
 
 // parse applies lists of options in order. If sloppy, it passes over unknown ones.
 func (c *mountConfig) parse(lists []string, sloppy bool) error {
@@ -71,7 +81,7 @@ func (c *mountConfig) parse(lists []string, sloppy bool) error {
 					return err
 				}
 			case name == "remount":
-				return usagef("a volume cannot be remounted: unmount it and mount it again")
+				c.remount = true
 			case !sloppy && !strings.HasPrefix(strings.ToLower(name), "x-"):
 				return usagef("unknown mount option %q", name)
 			}
@@ -107,6 +117,8 @@ func (c *mountConfig) set(name, value string) (err error) {
 			return usageError{err}
 		}
 		c.CacheSize = max(c.CacheSize, 1) // 0 would be the default
+	case name == "snapshot":
+		c.Snapshot = value
 	case name == "log":
 		c.log = value
 	case name == "password_file":

@@ -16,14 +16,24 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// daemon answers the calls for a mounted volume, or without a server for one that is being restored.
+// mode says why a daemon has its volume open.
+type mode int
+
+const (
+	servingMount mode = iota
+	// restoring has no mount, and answers only the calls that read.
+	restoring
+)
+
+// daemon answers the calls for a volume that it has open.
 type daemon struct {
+	mode              mode
 	store, mountpoint string
 	device            string // of the mount
 	log               *slog.Logger
 	visit             *rights.Visit
 	volume            *volume.Volume
-	server            *fusefs.Server
+	server            *fusefs.Server // of the mount
 	listener          *control.Listener
 
 	mu       sync.Mutex // orders the start of a job and stopJobs
@@ -50,8 +60,8 @@ func (d *daemon) listen() (err error) {
 	return nil
 }
 
-func (d *daemon) acceptCalls(server *fusefs.Server) {
-	d.server, d.closed = server, make(chan struct{})
+func (d *daemon) acceptCalls(m mode) {
+	d.mode, d.closed = m, make(chan struct{})
 	d.jobCtx, d.stopJobs = context.WithCancel(context.Background())
 	if d.listener == nil {
 		return
@@ -92,14 +102,14 @@ func (d *daemon) answer(conn *control.Conn) error {
 	case err != nil:
 	case name == statusCall:
 		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Encrypted: j.store.Encrypted()}
-		status.Closing = d.jobCtx.Err() != nil || d.server == nil || !d.server.InUse()
-		status.AdmitsReaders = d.server == nil && !d.draining.Load()
+		status.Closing = d.jobCtx.Err() != nil || d.mode == restoring || !d.server.InUse()
+		status.AdmitsReaders = d.mode == restoring && !d.draining.Load()
 		return errors.Join(conn.Encode(doneEvent(nil)), conn.Encode(status))
 	case name == waitCall:
 		return d.reportClose(conn)
 	case handlers[name] == nil:
 		err = fmt.Errorf("the daemon is too old for %s: mount the volume again", name)
-	case d.server == nil && (!onlyReads(name) || d.draining.Load()):
+	case d.mode == restoring && (!onlyReads(name) || d.draining.Load()):
 		err = errors.New("the volume is being restored: try again")
 	case !d.startJob():
 		err = errors.New("the volume is being unmounted")

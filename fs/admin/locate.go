@@ -30,6 +30,8 @@ func findStore(target string) (string, error) {
 	}
 	if m, ok := mounts.At(path); ok && m.IsRdcfs() {
 		return storeOf(m)
+	} else if store, isSnapshot := m.SnapshotStore(); isSnapshot {
+		return "", fmt.Errorf("%s shows one snapshot, and is not a volume: name its store, %s", target, store)
 	}
 	// A path inside a mount is more likely a mistake than a store to create there.
 	m, ok := mounts.Find(func(m mounts.Mount) bool { return mounts.Within(path, m.Point) })

@@ -29,8 +29,12 @@ type MountOptions struct {
 	Codec codec.Codec
 	// Flags are the MS_* flags of mount(2), such as MS_RDONLY. MS_NOSUID and
 	// MS_NODEV are implied if anyone but root can write to the store, and each
-	// is if the store's filesystem has it.
+	// is if the store's filesystem has it. MS_NOATIME is implied unless MS_RELATIME
+	// or MS_STRICTATIME is given.
 	Flags uintptr
+	// Snapshot names one to mount in place of the live tree: read-only, with the
+	// live tree's inode numbers, and whether or not the volume is mounted too.
+	Snapshot string
 	// AllowOther opens the mount to other users, as far as permissions allow.
 	AllowOther bool
 	// Metrics is a TCP address on which to serve Prometheus metrics, or empty.
@@ -77,13 +81,18 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	if err := fusedev.Check(); err != nil {
 		return err
 	}
-	switch {
-	case blockstore.IsRemote(d.store):
+	if opts.Flags&fusefs.AtimeFlags == 0 {
+		opts.Flags |= unix.MS_NOATIME
+	}
+	switch isRemote := blockstore.IsRemote(d.store); {
+	case !isRemote && (opts.Cache != "" || opts.CacheSize != 0):
+		err = fmt.Errorf("%s is not a remote, and only a remote has a cache", store)
+	case opts.Snapshot != "":
+		return d.serveSnapshot(ctx, opts)
+	case isRemote:
 		// Whoever can write to a remote can put any file in it.
 		opts.Flags |= unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV
 		err = d.openRemote(ctx, opts)
-	case opts.Cache != "" || opts.CacheSize != 0:
-		err = fmt.Errorf("%s is not a remote, and only a remote has a cache", store)
 	default:
 		err = d.open(ctx, opts)
 	}
@@ -104,7 +113,7 @@ func (d *daemon) checkPlaces() error {
 	case !ok:
 	case m.Type == "autofs":
 		return nil // to look inside would start the automounter, which is waiting for this mount
-	case m.IsRdcfs() && isDead(m):
+	case m.IsOurs() && isDead(m):
 		return nil
 	default:
 		return fmt.Errorf("the mountpoint %s is busy: %s is mounted there already; unmount that or choose another",
@@ -124,7 +133,7 @@ func (d *daemon) checkPlaces() error {
 func (d *daemon) clearDeadMounts() error {
 	for {
 		m, ok := mounts.At(d.mountpoint)
-		if !ok || !m.IsRdcfs() || !isDead(m) {
+		if !ok || !m.IsOurs() || !isDead(m) {
 			return d.checkPlaces()
 		}
 		// Another process may have cleared it first.
@@ -176,25 +185,30 @@ func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 	return err
 }
 
-// mount needs the rights of the process itself, and not those of the store's owner.
-func (d *daemon) mount(config fusefs.Options, notice func(Notice)) (*fusefs.Server, error) {
+// mount prepares the mountpoint for attach. It needs the rights of the process
+// itself, and not those of the store's owner.
+func (d *daemon) mount(attach func() error, notice func(Notice)) error {
 	if err := d.clearDeadMounts(); err != nil {
-		return nil, err
+		return err
 	}
 	if err := os.MkdirAll(d.mountpoint, 0o755); err != nil {
-		return nil, fmt.Errorf("the mountpoint: %w", err)
+		return fmt.Errorf("the mountpoint: %w", err)
 	}
 	if os.Geteuid() != 0 && unix.Access(d.mountpoint, unix.W_OK) != nil {
-		return nil, fmt.Errorf("the mountpoint %s: %w: choose a directory that you may write to", d.mountpoint, fs.ErrPermission)
+		return fmt.Errorf("the mountpoint %s: %w: choose a directory that you may write to", d.mountpoint, fs.ErrPermission)
 	}
 	markMountpoint(d.mountpoint, d.store)
 	_, automounted := mounts.At(d.mountpoint)
 	hides := !automounted && hasFiles(d.mountpoint)
-	server, err := fusefs.Mount(d.volume, d.mountpoint, config)
-	if err == nil && hides {
+	if err := attach(); err != nil {
+		return err
+	}
+	if hides {
 		notice(Notice{Path: d.mountpoint, Message: "warning: the files that were here are hidden until you unmount, and are not in the volume"})
 	}
-	return server, err
+	mount, _ := mounts.At(d.mountpoint)
+	d.device = mount.Device
+	return nil
 }
 
 func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
@@ -211,17 +225,18 @@ func (d *daemon) serve(ctx context.Context, opts MountOptions) (err error) {
 	if err := d.listen(); err != nil {
 		return err
 	}
-	var server *fusefs.Server
-	if rights.AsRoot(func() { server, err = d.mount(config, opts.Notice) }); err != nil {
+	attach := func() (err error) {
+		d.server, err = fusefs.Mount(d.volume, d.mountpoint, config)
 		return err
 	}
-	mount, _ := mounts.At(d.mountpoint)
-	d.device = mount.Device
+	if rights.AsRoot(func() { err = d.mount(attach, opts.Notice) }); err != nil {
+		return err
+	}
 	d.log.Info("mounted", "store", d.store, "mountpoint", d.mountpoint)
-	d.acceptCalls(server)
+	d.acceptCalls(servingMount)
 	if opts.Ready != nil {
 		opts.Ready()
 	}
 	defer context.AfterFunc(ctx, d.unmount)()
-	return server.Wait()
+	return d.server.Wait()
 }

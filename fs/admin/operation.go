@@ -22,7 +22,7 @@ type operation[In, Out any] struct {
 // nothing is an operation's missing input or output, in a form that gob takes.
 type nothing bool
 
-// handlers serves each operation by name. Only define writes to it.
+// handlers serves each operation by name. It is complete before main starts.
 var handlers = map[string]func(*job, *control.Conn) error{}
 
 // event is what the daemon sends. The output follows the one that is Done.

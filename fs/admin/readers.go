@@ -10,7 +10,7 @@ import (
 
 func onlyReads(operation string) bool {
 	switch operation {
-	case exportOperation.name, denseExportOperation.name, listOperation.name, catOperation.name, listSnapshotsOperation.name:
+	case exportOperation.name, denseExportOperation.name, listOperation.name, catOperation.name, listSnapshotsOperation.name, readSnapshotCall:
 		return true
 	}
 	return false
@@ -22,7 +22,7 @@ func (j *job) admitReaders() {
 	if err := d.listen(); err != nil {
 		j.skipped(j.storePath, "other commands cannot read it meanwhile: "+err.Error())
 	}
-	d.acceptCalls(nil)
+	d.acceptCalls(restoring)
 	j.readers = d
 }
 

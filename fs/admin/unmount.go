@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"syscall"
 	"time"
 
@@ -22,8 +23,12 @@ func (d *daemon) unmount() {
 	if err := d.server.WriteBack(); err != nil {
 		d.log.Error("written data is not durable", "error", err)
 	}
+	d.removeMounts(d.store)
+}
+
+func (d *daemon) removeMounts(source string) {
 	for {
-		m, ok := mounts.Find(func(m mounts.Mount) bool { return m.Device == d.device && m.Source == d.store })
+		m, ok := mounts.Find(func(m mounts.Mount) bool { return m.Device == d.device && m.Source == source })
 		if !ok {
 			return
 		}
@@ -50,7 +55,7 @@ func Unmount(ctx context.Context, target string) error {
 		return err
 	}
 	m, ok := mounts.At(path)
-	if !ok || !m.IsRdcfs() {
+	if !ok || !m.IsOurs() {
 		if m, ok = mounts.Of(path); !ok {
 			return fmt.Errorf("%s is not a mounted rdcfs volume", target)
 		}
@@ -60,6 +65,9 @@ func Unmount(ctx context.Context, target string) error {
 			return err
 		}
 		return nil
+	}
+	if store, isSnapshot := m.SnapshotStore(); isSnapshot {
+		return unmountSnapshot(ctx, m, store)
 	}
 	// The daemon answers once to say that it is listening, and again when it is done.
 	var conn *control.Conn
@@ -85,7 +93,7 @@ func Unmount(ctx context.Context, target string) error {
 		return ctx.Err()
 	}
 	if err := m.Unmount(false); errors.Is(err, syscall.EBUSY) {
-		return errors.Join(loss, fmt.Errorf("%s is busy: close its files and leave its directories; 'fuser -m' on it shows who has them", m.Point))
+		return errors.Join(loss, busy(m))
 	} else if err != nil {
 		return fmt.Errorf("unmount %s: %w", m.Point, err)
 	}
@@ -95,6 +103,36 @@ func Unmount(ctx context.Context, target string) error {
 		return fmt.Errorf("%s is unmounted, but its daemon may still be writing: run 'rdcfs fsck' on the store, which waits for that", m.Point)
 	}
 	return errors.Join(loss, awaitClose(ctx, conn, m))
+}
+
+func busy(m mounts.Mount) error {
+	return fmt.Errorf("%s is busy: close its files and leave its directories; 'fuser -m' on it shows who has them", m.Point)
+}
+
+// unmountSnapshot gives the mount's process a moment to let go of the store,
+// whose disk may be unmounted next. There is nothing to make durable.
+func unmountSnapshot(ctx context.Context, m mounts.Mount, store string) error {
+	if err := m.Unmount(false); errors.Is(err, syscall.EBUSY) {
+		return busy(m)
+	} else if err != nil {
+		return fmt.Errorf("unmount %s: %w", m.Point, err)
+	}
+	if _, err := askStatus(store); err == nil {
+		return nil // its daemon has it
+	}
+	for since := time.Now(); isLocked(store) && time.Since(since) < lockPatience && ctx.Err() == nil; {
+		time.Sleep(pollInterval)
+	}
+	return nil
+}
+
+func isLocked(store string) bool {
+	dir, err := os.Open(store)
+	if err != nil {
+		return false
+	}
+	defer dir.Close() //nolint:errcheck // it is only locked
+	return errors.Is(syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB), syscall.EWOULDBLOCK)
 }
 
 var (

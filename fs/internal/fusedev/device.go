@@ -116,7 +116,9 @@ func mountThroughHelper(mountpoint string, opts Options, options string) (fd int
 	defer func() { err = errors.Join(err, theirs.Close(), unix.Close(pair[0])) }()
 	helper := exec.Command(mounts.Helper(), "-o", options, "--", mountpoint)
 	helper.Env, helper.ExtraFiles = append(os.Environ(), "_FUSE_COMMFD=3"), []*os.File{theirs}
-	if said, err := helper.CombinedOutput(); err != nil {
+	if said, err := helper.CombinedOutput(); err != nil && strings.Contains(string(said), "unknown option") {
+		return 0, fmt.Errorf("%s: leave that option out, or mount as root", strings.TrimSpace(string(said)))
+	} else if err != nil {
 		return 0, fmt.Errorf("%s (%w)", strings.Join(strings.Fields(string(said)), " "), err)
 	}
 	rights := make([]byte, unix.CmsgSpace(4))

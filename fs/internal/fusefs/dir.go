@@ -4,12 +4,16 @@ import (
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
 func (a *adapter) Lookup(_ <-chan struct{}, header *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	defer a.time("lookup").stop()
+	if isDot(name) {
+		return a.lookupDot(header, name, out)
+	}
 	attr, err := a.v.Lookup(node(header), name)
 	if err == nil {
 		a.fillFound(header, name, out, &attr)
@@ -91,7 +95,11 @@ func (a *adapter) Rmdir(_ <-chan struct{}, header *fuse.InHeader, name string) f
 
 func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
 	defer a.time("rename").stop()
-	return a.nameStatus(a.v.Rename(node(&in.InHeader), from, volume.ID(in.Newdir), to, in.Flags))
+	var whiteout *volume.NewFile // how overlayfs hides a name of its lower layers
+	if in.Flags&unix.RENAME_WHITEOUT != 0 {
+		whiteout = new(newFile(&in.InHeader, syscall.S_IFCHR, 0))
+	}
+	return a.nameStatus(a.v.RenameLeaving(whiteout, node(&in.InHeader), from, volume.ID(in.Newdir), to, in.Flags&^unix.RENAME_WHITEOUT))
 }
 
 // OpenDir tells the kernel that it need not ask: a listing keeps no state here.
@@ -134,17 +142,17 @@ func (a *adapter) list(in *fuse.ReadIn, entrySize int, add func(fuse.DirEntry) b
 		if err != nil {
 			return a.status(err) // never ENOENT, which programs take for an empty directory
 		}
-		dots = []volume.Entry{
-			{Name: ".", ID: dir, Type: syscall.S_IFDIR, Cookie: 1},
-			{Name: "..", ID: volume.ParentOf(&attr), Type: syscall.S_IFDIR, Cookie: 2},
-		}[in.Offset:]
+		dots = dotEntries(dir, volume.ParentOf(&attr))[in.Offset:]
+		if !a.mountHas(unix.MS_NODIRATIME) {
+			a.noteAccess(dir)
+		}
 	}
 	entries, err := a.v.ReadDir(dir, in.Offset, int(in.Size)/entrySize+1)
 	if err != nil {
 		return a.status(err)
 	}
 	for _, e := range append(dots, entries...) {
-		if !add(fuse.DirEntry{Name: e.Name, Ino: uint64(e.ID), Mode: e.Type, Off: e.Cookie}) {
+		if !add(dirEntry(e)) {
 			break
 		}
 	}

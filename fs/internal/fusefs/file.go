@@ -11,8 +11,18 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// A handle says only whether it may write.
-const readHandle, writeHandle = 0, 1
+// A handle says only what it may do.
+const mayRead, mayWrite = 1, 2
+
+func handleFor(flags uint32) uint64 {
+	switch flags & syscall.O_ACCMODE {
+	case syscall.O_RDONLY:
+		return mayRead
+	case syscall.O_WRONLY:
+		return mayWrite
+	}
+	return mayRead | mayWrite
+}
 
 // refreshBlocks has the kernel ask again for a count of blocks that depends on the writers.
 func (a *adapter) refreshBlocks(id volume.ID) {
@@ -24,22 +34,40 @@ func (a *adapter) refreshBlocks(id volume.ID) {
 func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	defer a.time("open").stop()
 	id := node(&in.InHeader)
-	out.Fh, out.OpenFlags = readHandle, fuse.FOPEN_KEEP_CACHE
-	if in.Flags&syscall.O_ACCMODE == syscall.O_RDONLY {
-		return a.status(a.checkExecution(in))
+	out.Fh, out.OpenFlags = handleFor(in.Flags), fuse.FOPEN_KEEP_CACHE
+	var err error
+	if out.Fh&mayWrite == 0 {
+		err = a.checkExecution(in)
+	} else {
+		err = a.openToWrite(id, in)
 	}
-	if err := a.v.Writable(id); err != nil {
-		return a.status(err)
+	if err == nil && out.Fh&mayRead != 0 && in.Flags&syscall.O_NOATIME == 0 {
+		a.noteAccess(id)
 	}
-	a.lastWriter.Store(in.Pid)
-	if out.Fh = writeHandle; a.writers.count(id, 1) {
-		a.refreshBlocks(id)
+	return a.status(err)
+}
+
+func (a *adapter) openToWrite(id volume.ID, in *fuse.OpenIn) error {
+	// Counted first, so that a chattr either finds this writer or is seen here.
+	first := a.writers.count(id, 1)
+	attr, err := a.v.Attr(id)
+	if err == nil {
+		err = a.v.CheckOpenToWrite(&attr, int(in.Flags))
 	}
-	return fuse.OK
+	if err != nil {
+		if a.writers.count(id, -1) {
+			a.refreshBlocks(id)
+		}
+		return err
+	}
+	if a.lastWriter.Store(in.Pid); first && attr.Stored == 0 {
+		a.ForgetAttr(id) // as in refreshBlocks
+	}
+	return nil
 }
 
 func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	if id := node(&in.InHeader); in.Fh == writeHandle && a.writers.count(id, -1) {
+	if id := node(&in.InHeader); in.Fh&mayWrite != 0 && a.writers.count(id, -1) {
 		a.refreshBlocks(id)
 	}
 }
@@ -54,7 +82,7 @@ func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out 
 	attr, err := a.v.Create(node(&in.InHeader), name, newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	status := a.nameStatus(err)
 	if status.Ok() {
-		a.openNew(&attr, out)
+		a.openNew(&attr, in, out)
 	}
 	return status
 }
@@ -63,16 +91,16 @@ func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Create
 	defer a.time("create").stop()
 	attr, err := a.v.CreateUnlinked(node(&in.InHeader), newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	if err == nil {
-		a.openNew(&attr, out)
+		a.openNew(&attr, in, out)
 		a.v.Release(attr.ID, 1)
 	}
 	return a.status(err)
 }
 
-func (a *adapter) openNew(attr *volume.Attr, out *fuse.CreateOut) {
+func (a *adapter) openNew(attr *volume.Attr, in *fuse.CreateIn, out *fuse.CreateOut) {
 	a.writers.count(attr.ID, 1)
 	a.fillEntry(&out.EntryOut, attr)
-	out.Fh, out.OpenFlags = writeHandle, fuse.FOPEN_KEEP_CACHE
+	out.Fh, out.OpenFlags = handleFor(in.Flags)|mayWrite, fuse.FOPEN_KEEP_CACHE
 }
 
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
@@ -90,7 +118,7 @@ func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	id := node(&in.InHeader)
 	var err error
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		err = a.dropPrivileges(id)
+		err = a.dropPrivileges(id, &in.Caller)
 	}
 	if err == nil {
 		err = a.v.Write(id, int64(in.Offset), data)
@@ -99,19 +127,14 @@ func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 	if err != nil && in.WriteFlags&fuse.WRITE_CACHE != 0 {
 		a.writers.lose(id, err, syscall.Errno(status))
 		a.ForgetAttr(id)
+		if status == fuse.EPERM {
+			// The cache must not show what the file's flags have kept out. This waits for the answer.
+			go a.kernel.InvalidatePages(uint64(id), int64(in.Offset), int64(len(data)))
+		}
 	} else if a.v.Crowded() {
 		a.ForgetAttr(id) // so that the next write(2) asks
 	}
 	return uint32(len(data)), status
-}
-
-func (a *adapter) dropPrivileges(id volume.ID) error {
-	attr, err := a.v.Attr(id)
-	if err != nil || attr.Mode&(syscall.S_ISUID|syscall.S_ISGID) == 0 && !attr.HasXattrs {
-		return err
-	}
-	defer a.ForgetAttr(id)
-	return a.v.SetAttr(id, volume.Change{DropPrivileges: true})
 }
 
 func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {

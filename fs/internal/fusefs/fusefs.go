@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/blockstore"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
@@ -27,11 +28,6 @@ const (
 	cacheTime = 24 * time.Hour
 	// The stored size of buffered data is an estimate until it is coded.
 	estimateTime = 500 * time.Millisecond
-
-	sectorSize = 512
-	dirSize    = 4096
-	// ioSize is what stat suggests for reads and writes.
-	ioSize = 128 << 10
 )
 
 type adapter struct {
@@ -41,7 +37,7 @@ type adapter struct {
 	kernel  *fusedev.Device
 	log     *slog.Logger
 	observe func(op string, took time.Duration)
-	flags   uintptr // of the mount
+	flags   atomic.Uintptr // of the mount
 
 	writers    writers
 	lastWriter atomic.Uint32 // the thread that has last asked to write or create
@@ -51,6 +47,9 @@ type adapter struct {
 }
 
 func (a *adapter) String() string { return "rdcfs" }
+
+// mountHas reports whether the mount has any of the MS_* flags.
+func (a *adapter) mountHas(flags uintptr) bool { return a.flags.Load()&flags != 0 }
 
 type timer struct {
 	a     *adapter
@@ -92,7 +91,7 @@ func (a *adapter) status(err error) fuse.Status {
 
 // nameStatus is status for a change to a directory.
 func (a *adapter) nameStatus(err error) fuse.Status {
-	if err == nil && a.flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0 {
+	if err == nil && a.mountHas(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) {
 		err = a.v.Store().Sync()
 	}
 	return a.status(err)
@@ -102,22 +101,12 @@ func node(header *fuse.InHeader) volume.ID { return volume.ID(header.NodeId &^ f
 
 // fillAttr returns how long the kernel may keep the attributes.
 func (a *adapter) fillAttr(out *fuse.Attr, attr *volume.Attr) time.Duration {
-	*out = fuse.Attr{
-		Ino: uint64(attr.ID), Size: uint64(attr.Size), Blocks: uint64(attr.Stored+sectorSize-1) / sectorSize,
-		Atime: uint64(attr.Atime.Unix()), Atimensec: uint32(attr.Atime.Nanosecond()),
-		Mtime: uint64(attr.Mtime.Unix()), Mtimensec: uint32(attr.Mtime.Nanosecond()),
-		Ctime: uint64(attr.Ctime.Unix()), Ctimensec: uint32(attr.Ctime.Nanosecond()),
-		Mode: attr.Mode, Nlink: attr.Links, Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
-		Rdev: attr.Device, Blksize: ioSize,
-	}
-	if attr.IsDir() {
-		out.Size = dirSize
-	}
+	describe(out, attr)
 	// tar takes a file without blocks for one hole, and the kernel may hold data of this one.
 	if out.Blocks == 0 && attr.IsRegular() && a.writers.has(attr.ID) {
 		out.Blocks = 1
 	}
-	if a.writers.mustAsk(attr.ID) {
+	if a.writers.mustAsk(attr.ID) || attr.Flags&catalog.Immutable != 0 && a.writers.has(attr.ID) {
 		return 0
 	} else if attr.Buffered {
 		return estimateTime
@@ -128,7 +117,7 @@ func (a *adapter) fillAttr(out *fuse.Attr, attr *volume.Attr) time.Duration {
 // fillEntry holds the inode until the kernel forgets it.
 func (a *adapter) fillEntry(out *fuse.EntryOut, attr *volume.Attr) {
 	a.v.Hold(attr.ID)
-	out.NodeId = uint64(attr.ID)
+	out.NodeId, out.Generation = uint64(attr.ID), generation(attr)
 	out.SetEntryTimeout(cacheTime)
 	out.SetAttrTimeout(a.fillAttr(&out.Attr, attr))
 }
@@ -154,14 +143,14 @@ func (a *adapter) ForgetAttr(id volume.ID) { a.kernel.InvalidateAttr(uint64(id))
 func (a *adapter) StatFs(_ <-chan struct{}, header *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	defer a.time("statfs").stop()
 	a.syncForUmount(header.Pid)
-	const unit, smallestFile = 4096, 256
+	const smallestFile = 256
 	space, err := a.v.Space()
-	free, moreFiles := uint64(space.Available/unit), uint64(space.Available/smallestFile)
-	blocks := uint64(space.Size+unit-1) / unit
+	free, moreFiles := uint64(space.Available/spaceUnit), uint64(space.Available/smallestFile)
+	blocks := uint64(space.Size+spaceUnit-1) / spaceUnit
 	*out = fuse.StatfsOut{
-		Blocks: blocks, Bfree: max(blocks-min(blocks, uint64(space.Used+unit-1)/unit), free), Bavail: free,
+		Blocks: blocks, Bfree: max(blocks-min(blocks, uint64(space.Used+spaceUnit-1)/spaceUnit), free), Bavail: free,
 		Files: space.Inodes + moreFiles, Ffree: moreFiles,
-		Bsize: unit, Frsize: unit, NameLen: volume.MaxName,
+		Bsize: spaceUnit, Frsize: spaceUnit, NameLen: volume.MaxName,
 	}
 	return a.status(err)
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
@@ -33,7 +34,7 @@ type Options struct {
 type Server struct {
 	adapter  *adapter
 	anchorMu sync.Mutex
-	served   chan error
+	served   <-chan error
 }
 
 // Mount mounts a volume, and serves it until it is unmounted.
@@ -45,29 +46,15 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 	a := &adapter{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		v:             v, kernel: device, log: opts.Logger, observe: opts.Observe,
-		flags:   opts.Flags,
 		writers: writers{files: map[volume.ID]*writer{}},
 		visited: visited{byID: map[volume.ID]*visit{}, byName: map[string]*visit{}},
 	}
+	a.flags.Store(opts.Flags)
 	v.SetCache(a)
 	v.GiveUpWhen(func() bool { return isToldToStop(a.lastWriter.Load()) })
-	// go-fuse marks this as experimental, so its version stays pinned.
-	protocol := fuse.NewProtocolServer(a, &fuse.MountOptions{
-		MaxWrite: fusedev.MaxRequest, MaxBackground: fusedev.MaxBackground, CongestionThreshold: fusedev.MaxBackground,
-		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
-		// With CAP_ASYNC_DIO, the cache can keep bytes that a direct write has replaced.
-		ExtraCapabilities:    fuse.CAP_WRITEBACK_CACHE | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DONT_MASK,
-		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
-		Logger:               slog.NewLogLogger(opts.Logger.Handler(), slog.LevelDebug),
-		PanicHandler: func(cause any) fuse.Status {
-			opts.Logger.Error("a request panicked", "cause", cause, "stack", string(debug.Stack()))
-			return fuse.EIO
-		},
-	})
-	s := &Server{adapter: a, served: make(chan error, 1)}
-	ready := make(chan struct{})
-	go func() { s.served <- device.Serve(protocol, func() { close(ready) }) }()
-	<-ready // agreeing on the protocol resets the read-ahead
+	// With CAP_ASYNC_DIO, the cache can keep bytes that a direct write has replaced.
+	const capabilities = fuse.CAP_WRITEBACK_CACHE | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DONT_MASK
+	s := &Server{adapter: a, served: serve(device, a, capabilities, opts.Logger)}
 	if m, ok := mounts.At(mountpoint); ok {
 		tune(m)
 		a.anchor.hold(m)
@@ -76,12 +63,43 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 	return s, nil
 }
 
+// serve returns when it has agreed on the protocol with the kernel, which resets the read-ahead.
+func serve(device *fusedev.Device, answers fuse.RawFileSystem, capabilities uint64, log *slog.Logger) <-chan error {
+	// go-fuse marks this as experimental, so its version stays pinned.
+	protocol := fuse.NewProtocolServer(answers, &fuse.MountOptions{
+		MaxWrite: fusedev.MaxRequest, MaxBackground: fusedev.MaxBackground, CongestionThreshold: fusedev.MaxBackground,
+		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
+		ExtraCapabilities: capabilities | fuse.CAP_EXPORT_SUPPORT,
+		// With CAP_ALLOW_IDMAP, most requests would not say who asks.
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH | fuse.CAP_ALLOW_IDMAP,
+		Logger:               slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		PanicHandler: func(cause any) fuse.Status {
+			log.Error("a request panicked", "cause", cause, "stack", string(debug.Stack()))
+			return fuse.EIO
+		},
+	})
+	served, ready := make(chan error, 1), make(chan struct{})
+	go func() { served <- device.Serve(protocol, func() { close(ready) }) }()
+	<-ready
+	return served
+}
+
 // tune raises the kernel's read-ahead, so that several cores decode at once, and
 // keeps its backlog of writes short. Only root may, and without it the mount is merely slower.
 func tune(m mounts.Mount) {
 	for setting, value := range map[string]int{"read_ahead_kb": readAheadKiB, "max_bytes": maxDirtyBytes} {
 		_ = os.WriteFile("/sys/class/bdi/"+m.Device+"/"+setting, fmt.Append(nil, value), 0)
 	}
+}
+
+// Remounted takes over the flags that the mount has been given since. Like the
+// kernel, it keeps the rule for access times unless they name another.
+func (s *Server) Remounted(flags uintptr) {
+	changed := uintptr(unix.MS_RDONLY | unix.MS_SYNCHRONOUS | unix.MS_DIRSYNC)
+	if rule := uintptr(AtimeFlags | unix.MS_NODIRATIME); flags&rule != 0 {
+		changed |= rule
+	}
+	s.adapter.flags.Store(s.adapter.flags.Load()&^changed | flags&changed)
 }
 
 // Wait returns when the volume has been unmounted.

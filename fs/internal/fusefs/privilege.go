@@ -19,7 +19,7 @@ const openToExecute = 0x20
 // checkExecution refuses to run a snapshot's program that would raise the caller's rights.
 func (a *adapter) checkExecution(in *fuse.OpenIn) error {
 	id := node(&in.InHeader)
-	if in.Flags&openToExecute == 0 || !id.Frozen() || in.Uid == 0 || a.flags&unix.MS_NOSUID != 0 {
+	if in.Flags&openToExecute == 0 || !id.Frozen() || in.Uid == 0 || a.mountHas(unix.MS_NOSUID) {
 		return nil
 	}
 	attr, err := a.v.Attr(id)
@@ -43,7 +43,7 @@ func (a *adapter) checkExecution(in *fuse.OpenIn) error {
 // disarmDevice gives anyone but root a twin of a snapshot's device, which leads
 // nowhere. The kernel opens devices without asking, but it asks for this name every time.
 func (a *adapter) disarmDevice(caller *fuse.InHeader, out *fuse.EntryOut, attr *volume.Attr) {
-	if !attr.ID.Frozen() || a.flags&unix.MS_NODEV != 0 || attr.Type() != syscall.S_IFCHR && attr.Type() != syscall.S_IFBLK {
+	if !attr.ID.Frozen() || a.mountHas(unix.MS_NODEV) || attr.Type() != syscall.S_IFCHR && attr.Type() != syscall.S_IFBLK {
 		return
 	}
 	out.SetEntryTimeout(0)

@@ -20,16 +20,30 @@ const tablePath = "/proc/self/mountinfo"
 
 // Mount is a line of the mount table.
 type Mount struct {
-	Device   string // major:minor
-	Root     string // the directory of the filesystem that shows at Point
-	Point    string
-	Type     string
-	Source   string
-	ReadOnly bool
+	Device     string // major:minor
+	Root       string // the directory of the filesystem that shows at Point
+	Point      string
+	Type       string
+	Source     string
+	ReadOnly   bool
+	AllowOther bool
+	Guards     uintptr // those of MS_NOSUID and MS_NODEV that it has
 }
 
 // IsRdcfs reports whether m is a mounted volume, whose store is m.Source.
-func (m Mount) IsRdcfs() bool { return m.Type == "fuse.rdcfs" }
+func (m Mount) IsRdcfs() bool { return m.IsOurs() && filepath.IsAbs(m.Source) }
+
+// IsOurs reports whether m is a mounted volume, or the mount of one snapshot.
+func (m Mount) IsOurs() bool { return m.Type == "fuse.rdcfs" }
+
+// SnapshotSource is the source of a snapshot's mount. It is no absolute path, and so never passes for a volume's.
+func SnapshotSource(store, name string) string { return name + "@" + store }
+
+// SnapshotStore returns the store of a snapshot's mount.
+func (m Mount) SnapshotStore() (store string, isSnapshot bool) {
+	_, rest, _ := strings.Cut(m.Source, "@/")
+	return "/" + rest, m.IsOurs() && !m.IsRdcfs()
+}
 
 // Find returns the newest mount that matches.
 func Find(match func(Mount) bool) (Mount, bool) {
@@ -40,6 +54,13 @@ func Find(match func(Mount) bool) (Mount, bool) {
 			m := Mount{
 				Device: fields[2], Root: unescape(fields[3]), Point: unescape(fields[4]),
 				Type: fields[dash+1], Source: unescape(fields[dash+2]), ReadOnly: strings.HasPrefix(fields[dash+3], "ro"),
+			}
+			m.AllowOther = strings.Contains(fields[dash+3], ",allow_other")
+			if strings.Contains(fields[5], ",nosuid") {
+				m.Guards |= unix.MS_NOSUID
+			}
+			if strings.Contains(fields[5], ",nodev") {
+				m.Guards |= unix.MS_NODEV
 			}
 			if match(m) {
 				return m, true
