@@ -111,6 +111,10 @@ func (s *Slot) Blocks() iter.Seq[blockstore.Ref] {
 	}
 }
 
+func (s *Slot) names(id blockstore.BlockID) bool {
+	return s.Block.ID == id || slices.ContainsFunc(s.Pieces, func(p Piece) bool { return p.Block.ID == id })
+}
+
 // AppendRange appends the pieces that hold exactly the slot's bytes [start, end).
 func (s *Slot) AppendRange(dst []Piece, start, end int) []Piece {
 	pieces := s.Pieces

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"syscall"
@@ -137,6 +138,50 @@ func (tx *Tx) PutSlot(ino Ino, n *Inode, slot PlacedSlot) error {
 	old, err := parseSlot(oldRecord)
 	n.Stored -= old.Stored()
 	return err
+}
+
+// PatchSlot is KeepBlocks and PutSlot for a slot that has much in common with the old
+// one. The references that both hold just pass on, which spares looking their blocks up.
+func (tx *Tx) PatchSlot(ino Ino, n *Inode, slot PlacedSlot) error {
+	key := numberedKey(ino, kindSlot, uint64(slot.N))
+	value, err := tx.store.Get(key)
+	if err != nil {
+		return err
+	}
+	if value != nil {
+		birth, record, birthErr := splitBirth(value)
+		old, err := parseSlot(record)
+		if err := cmp.Or(birthErr, err); err != nil {
+			return err
+		}
+		if birth > tx.State.newestSnapshot && !slot.IsHole() {
+			n.Stored += slot.Stored() - old.Stored()
+			tx.put(key, slot.append(make([]byte, 0, 16+16*len(slot.Pieces))))
+			return tx.exchangeBlocks(&old, &slot.Slot)
+		}
+	}
+	if err := tx.KeepBlocks(&slot.Slot); err != nil {
+		return err
+	}
+	return tx.PutSlot(ino, n, slot)
+}
+
+func (tx *Tx) exchangeBlocks(old, slot *Slot) error {
+	for block := range slot.Blocks() {
+		if !old.names(block.ID) {
+			if err := tx.KeepBlocks(&Slot{Block: block}); err != nil {
+				return err
+			}
+		}
+	}
+	for block := range old.Blocks() {
+		if !slot.names(block.ID) {
+			if err := tx.Store.ReleaseBlock(block.ID); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // KeepBlocks takes the references for a slot whose blocks the tree has already.

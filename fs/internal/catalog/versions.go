@@ -126,11 +126,15 @@ func (tx *Tx) set(key string, record []byte) (old []byte, err error) {
 		}
 	}
 	if record != nil {
-		tx.Store.Put(key, append(appendNumbers(make([]byte, 0, 3+len(record)), uint64(tx.State.epoch)), record...))
+		tx.put(key, record)
 	} else if value != nil {
 		tx.Store.Delete(key)
 	}
 	return old, nil
+}
+
+func (tx *Tx) put(key string, record []byte) {
+	tx.Store.Put(key, append(appendNumbers(make([]byte, 0, 3+len(record)), uint64(tx.State.epoch)), record...))
 }
 
 func equivalent(key string, a, b []byte) bool {

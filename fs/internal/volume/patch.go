@@ -125,10 +125,7 @@ func (ps *patches) put(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error 
 			return err
 		}
 		slot := p.apply(&old, &packs[p.pack], max(len(ps.packs[p.pack].plain), catalog.PageSize))
-		if err := tx.KeepBlocks(&slot); err != nil {
-			return err
-		}
-		if err := tx.PutSlot(ino, n, catalog.PlacedSlot{N: p.n, Slot: slot}); err != nil {
+		if err := tx.PatchSlot(ino, n, catalog.PlacedSlot{N: p.n, Slot: slot}); err != nil {
 			return err
 		}
 	}
