@@ -22,6 +22,7 @@ type inspection struct {
 	segmentInfo
 	image    []byte
 	missing  bool
+	refused  bool  // the disk would not read all of the file
 	salvaged bool  // the file is missing, and the image is the remote's, which is damaged
 	intact   bool  // the image is, whatever the file is
 	healed   []int // the pages in which the image is better than the file
@@ -38,11 +39,12 @@ func (s *Store) inspect(ctx context.Context, info segmentInfo, buffer []byte) (*
 		return nil, errMalformed
 	}
 	in := &inspection{segmentInfo: info, image: slices.Grow(buffer[:0], length)[:length]}
-	whole, err := s.readSegmentFile(info.id.String(), in.image)
+	read, err := s.readSegmentFile(info.id.String(), in.image)
 	if in.missing = errors.Is(err, fs.ErrNotExist); err != nil && !in.missing {
 		return nil, err
 	}
-	whole = s.redo.patch(in) || whole
+	in.refused = read == badPages
+	whole := s.redo.patch(in) || read == allRead
 	if in.intact = s.secrets.Intact(in.image, info.salt); !in.intact {
 		if err := s.mendImage(in); err != nil {
 			return nil, err
@@ -64,18 +66,32 @@ func (s *Store) inspect(ctx context.Context, info segmentInfo, buffer []byte) (*
 	return in, nil
 }
 
-// readSegmentFile fills content, with zeros for what cannot be read, and reports whether all could.
-func (s *Store) readSegmentFile(name string, content []byte) (whole bool, err error) {
+// readOutcome says why a file was not read whole.
+type readOutcome int
+
+const (
+	cutShort readOutcome = iota
+	badPages
+	allRead
+)
+
+// readSegmentFile fills content, with zeros for what cannot be read.
+func (s *Store) readSegmentFile(name string, content []byte) (outcome readOutcome, err error) {
 	file, err := s.segmentDir().Open(name)
 	if err != nil {
 		clear(content)
-		return false, err
+		return cutShort, err
 	}
 	n, unreadable, err := file.ReadPastBadPages(content, 0)
 	if clear(content[n:]); errors.Is(err, io.EOF) {
 		err = nil
 	}
-	return n == len(content) && unreadable == 0, errors.Join(err, file.Close())
+	if unreadable > 0 {
+		outcome = badPages
+	} else if n == len(content) {
+		outcome = allRead
+	}
+	return outcome, errors.Join(err, file.Close())
 }
 
 func (s *Store) mendImage(in *inspection) error {

@@ -44,12 +44,16 @@ func readHolder(dir disk.Dir) (h holder, err error) {
 	} else if err != nil {
 		return h, err
 	}
+	return parseHolder(text), nil
+}
+
+func parseHolder(text []byte) (h holder) {
 	// What does not scan does not encode to the same.
 	_, _ = fmt.Sscan(string(text), &h.token, &h.boot, &h.process, &h.started, &h.descriptor)
 	if string(h.encode()) != string(text) {
-		return holder{}, nil
+		return holder{}
 	}
-	return h, nil
+	return h
 }
 
 // processNow returns what tells a process from all that have had its number, or dashes.

@@ -137,6 +137,23 @@ func TestABadSectorIsWrittenAgain(t *testing.T) {
 	closeClean(t, s)
 }
 
+func TestProtectOutlastsADiskThatFailsForAMoment(t *testing.T) {
+	var reads atomic.Int64
+	s, m := mustOpen(t, t.TempDir(), Options{fault: func(op disk.Op, path string) error {
+		if op != disk.OpRead || !strings.HasSuffix(path, ".seg") {
+			return nil
+		} else if n := reads.Add(1); n > 1 && n < 10 { // the file opens, and then its first pages fail
+			return syscall.EIO
+		}
+		return nil
+	}}), model{}
+	fill(t, s, m, 0, 40)
+	must(t, s.Protect())
+	flipBit(t, onlyFile(t, s.dir.Path, "segments/*.seg"), func(int64) int64 { return 100 })
+	m.expectIn(t, s)
+	closeClean(t, s)
+}
+
 func TestParityIsNeverMadeOfDamage(t *testing.T) {
 	s, m := withoutParity(t), model{}
 	fill(t, s, m, 0, 40)

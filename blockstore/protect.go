@@ -16,6 +16,9 @@ import (
 // It stays open, so many small syncs take no more room than one.
 const coverDelay = 15 * time.Second
 
+// Pages that the disk has refused for this long count as lost, and the rest of their segment is moved.
+const readPatience = 3 * time.Second
+
 // protector gives segments their parity.
 type protector struct {
 	store *Store
@@ -191,6 +194,12 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 		}
 	}
 	in, err := s.inspect(ctx, info, p.buffer)
+	for start := time.Now(); err == nil && in.refused && !in.intact && time.Since(start) < readPatience; {
+		if pause(ctx, readPatience/16); ctx.Err() != nil {
+			return ctx.Err()
+		}
+		in, err = s.inspect(ctx, info, in.image)
+	}
 	if err != nil {
 		return err
 	}
@@ -198,6 +207,7 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 	if err := s.mender.keep(in); err != nil {
 		return err
 	} else if !in.intact {
+		s.log.Warn("a damaged segment gets no parity; what is intact of it moves", "segment", id)
 		return s.collector.rescue(in)
 	}
 	return p.coverWith(info, in.image[:info.length()])

@@ -14,6 +14,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
@@ -92,8 +93,13 @@ func (r *recovery) checkRedoTarget() error {
 	}
 	view := r.index.View()
 	settings, err := readSettings(&view)
-	if view.Release(); err != nil || settings.Partial {
-		return err // it may have left for the remote
+	if view.Release(); err != nil {
+		return err
+	}
+	if location, err := bucket.Parse(settings.Remote); err == nil && settings.Partial {
+		if m, err := r.readMemory(location); m == nil || id < m.Watermark {
+			return err // it may have left for the remote
+		}
 	}
 	if _, exists, err := r.segmentDir().Size(id.String()); err != nil || exists {
 		return err

@@ -59,6 +59,26 @@ func TestARunOfSmallSyncsFlushesOnceEachAndSurvivesAPowerCut(t *testing.T) {
 	}
 }
 
+func TestAMissingSegmentCountsAsSentOnlyIfItWas(t *testing.T) {
+	r := inDirectory(t)
+	r.fill(10)
+	must(t, r.keepNothing(r.store))
+	r.push()
+	for range 5 {
+		r.fill(1)
+		r.store.syncMu.Lock()
+		must(t, r.store.syncWith(nil, true))
+		r.store.syncMu.Unlock()
+	}
+	dir := crashCopy(t, r.store)
+	must(t, os.Remove(onlyFile(t, dir, "segments/*.seg")))
+	if _, err := open(dir, remoteOptions()); !errors.Is(err, ErrNeedsRepair) {
+		t.Fatalf("opening without the segment gives %v", err)
+	}
+	r.push()
+	r.model.expectIn(t, r.open(crashCopy(t, r.store)))
+}
+
 func expectAwaySegmentIsWaitedFor(t *testing.T, dir string, durable int64, m model) {
 	path := onlyFile(t, dir, "segments/*.seg")
 	must(t, os.Truncate(path, durable))

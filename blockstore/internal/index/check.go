@@ -89,16 +89,19 @@ func checkTable(dir disk.Dir, id uint64, depth depth) error {
 	return errors.Join(err, file.Close())
 }
 
-func readTable(file *disk.File, size int, depth depth) (err error) {
-	defer recoverDamage(&err, debug.SetPanicOnFault(true))
+func readTable(file *disk.File, size int, depth depth) error {
 	data, err := file.Map(size)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, unix.Munmap(data)) }()
+	return errors.Join(parseTable(data, depth), unix.Munmap(data))
+}
+
+func parseTable(data []byte, depth depth) (err error) {
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
 	// A table ends with its index and that one's checksum, each followed by its
 	// length. badger exits if they do not fit.
-	end := size
+	end := len(data)
 	for range 2 {
 		if end -= 4; end >= 0 {
 			end -= int(binary.BigEndian.Uint32(data[end:]))

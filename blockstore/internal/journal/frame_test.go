@@ -34,6 +34,10 @@ func FuzzFrameReader(f *testing.F) {
 	f.Add((&framer{seed: 8}).encode(Position{Seq: 1}, crypt.Salt{}, nil))
 	f.Add(last[:frameHeaderSize+2])
 	f.Fuzz(func(t *testing.T, junk []byte) {
+		head := binary.LittleEndian.AppendUint32(bytes.Clone(junk), plain.seed.Sum(junk))
+		if at := parseHead(plain.seed, head); at.Seq != 0 && at.Seq != binary.LittleEndian.Uint64(junk) {
+			t.Errorf("%x is the head %+v", head, at)
+		}
 		file := append(bytes.Clone(junk), last...)
 		reader, frames := readerOf(plain, file, -1), 0
 		for ; ; frames++ {

@@ -38,15 +38,22 @@ func (j *Journal) readHead() (at Position, err error) {
 	}
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.EIO) {
 		return at, nil
-	} else if err != nil || len(buf) != headSize && len(buf) != format1HeadSize {
+	} else if err != nil {
 		return at, err
 	}
-	if sum := len(buf) - 4; binary.LittleEndian.Uint32(buf[sum:]) == j.seed.Sum(buf[:sum]) {
+	return parseHead(j.seed, buf), nil
+}
+
+func parseHead(seed disk.Seed, buf []byte) (at Position) {
+	if len(buf) != headSize && len(buf) != format1HeadSize {
+		return at
+	}
+	if sum := len(buf) - 4; binary.LittleEndian.Uint32(buf[sum:]) == seed.Sum(buf[:sum]) {
 		if at.Seq = binary.LittleEndian.Uint64(buf); len(buf) == headSize {
 			at.Writer = crypt.Salt(buf[8:])
 		}
 	}
-	return at, nil
+	return at
 }
 
 // Vouch has the journal in a directory count as damaged unless it reaches a position.
