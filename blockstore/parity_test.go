@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"flag"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -147,7 +148,11 @@ func TestProtectOutlastsADiskThatFailsForAMoment(t *testing.T) {
 		}
 		return nil
 	}}), model{}
+	s.stop()
+	s.workers.Wait()
+	reads.Store(math.MinInt32)
 	fill(t, s, m, 0, 40)
+	reads.Store(0)
 	must(t, s.Protect())
 	flipBit(t, onlyFile(t, s.dir.Path, "segments/*.seg"), func(int64) int64 { return 100 })
 	m.expectIn(t, s)
