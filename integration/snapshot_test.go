@@ -138,3 +138,16 @@ func TestHeldSnapshotOutlastsACrashAndEveryWayOfDeleting(t *testing.T) {
 	v.expectFile(".snapshots/s/file", []byte("kept\n"))
 	v.sh(`rdcfs snapshot release mnt s; rdcfs snapshot delete mnt $(ls mnt/.snapshots); test -z "$(ls mnt/.snapshots)"`)
 }
+
+func TestDiffSeesWhatTheKernelWasCaching(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.sh("mkdir mnt/a mnt/b; seq 9 > mnt/a/file; ln mnt/a/file mnt/b/link; seq 9 > mnt/read; rdcfs snapshot create mnt s; cat mnt/read")
+	file := value(os.OpenFile(v.path("a/file"), os.O_RDWR, 0))
+	unmap := value(writeMapped(file, 0, []byte("mapped")))
+	if got := v.sh("rdcfs snapshot diff mnt s"); got != "M /a/file\nM /b/link\n" {
+		t.Errorf("got %q", got)
+	}
+	must(t, unmap())
+	must(t, file.Close())
+}

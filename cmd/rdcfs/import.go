@@ -80,7 +80,7 @@ func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.Impor
 			w.Progress = nil // the list shows it, and would run into the meter
 			w.Change = func(c admin.Change) {
 				if listErr == nil {
-					_, listErr = fmt.Fprintf(cmd.OutOrStdout(), "%c %s\n", c.Kind, quote(c.Path))
+					listErr = printChange(cmd.OutOrStdout(), c)
 				}
 			}
 		}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bufio"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"time"
@@ -29,7 +28,8 @@ the mode, the count of links, the owner and group as numbers, the size and the m
 			if len(args) == 2 {
 				opts.Path = args[1]
 			}
-			l := lister{out: bufio.NewWriter(cmd.OutOrStdout())}
+			out := bufio.NewWriter(cmd.OutOrStdout())
+			l := lister{out: out, array: jsonArray[jsonEntry]{out: out}}
 			visit := l.name
 			if asJSON {
 				visit = l.json
@@ -41,7 +41,7 @@ the mode, the count of links, the owner and group as numbers, the size and the m
 				return err // and visit may still be running
 			}
 			if bool(asJSON) && err == nil {
-				err = l.endJSON()
+				err = l.array.end()
 			}
 			return errors.Join(err, l.out.Flush())
 		},
@@ -55,8 +55,8 @@ the mode, the count of links, the owner and group as numbers, the size and the m
 
 // lister prints entries as they come, since there may be millions.
 type lister struct {
-	out     *bufio.Writer
-	started bool
+	out   *bufio.Writer
+	array jsonArray[jsonEntry]
 }
 
 func (l *lister) name(e admin.Entry) error {
@@ -73,30 +73,14 @@ func (l *lister) long(e admin.Entry) error {
 	return err
 }
 
-func (l *lister) json(e admin.Entry) error {
-	// A Time refuses to be JSON past the year 9999, and a file may be.
-	text, err := json.Marshal(struct {
-		admin.Entry
-		Mtime string `json:"mtime"`
-	}{e, e.Mtime.Local().Format(time.RFC3339Nano)})
-	if err != nil {
-		return err
-	}
-	before := ","
-	if !l.started {
-		before, l.started = "[", true
-	}
-	_, err = fmt.Fprintf(l.out, "%s\n  %s", before, text)
-	return err
+// jsonEntry has its own mtime: a Time refuses to be JSON past the year 9999, and a file may be.
+type jsonEntry struct {
+	admin.Entry
+	Mtime string `json:"mtime"`
 }
 
-func (l *lister) endJSON() error {
-	end := "[]"
-	if l.started {
-		end = "\n]"
-	}
-	_, err := fmt.Fprintln(l.out, end)
-	return err
+func (l *lister) json(e admin.Entry) error {
+	return l.array.add(jsonEntry{e, e.Mtime.Local().Format(time.RFC3339Nano)})
 }
 
 var typeLetters = map[string]byte{

@@ -38,6 +38,34 @@ func printResult[Result any](cmd *cobra.Command, asJSON jsonFlag, result Result,
 	return err
 }
 
+// jsonArray prints its items as they come, one to a line, since there may be millions.
+type jsonArray[Item jsonEntry | jsonChange] struct {
+	out     io.Writer
+	started bool
+}
+
+func (a *jsonArray[Item]) add(item Item) error {
+	text, err := json.Marshal(item)
+	if err != nil {
+		return err
+	}
+	before := ","
+	if !a.started {
+		before, a.started = "[", true
+	}
+	_, err = fmt.Fprintf(a.out, "%s\n  %s", before, text)
+	return err
+}
+
+func (a *jsonArray[Item]) end() error {
+	end := "[]"
+	if a.started {
+		end = "\n]"
+	}
+	_, err := fmt.Fprintln(a.out, end)
+	return err
+}
+
 // printTable aligns rows in columns, each to the left or right as the l or r in align says.
 func printTable(w io.Writer, align string, rows [][]string) {
 	widths := make([]int, len(align))

@@ -35,7 +35,7 @@ func newSnapshotCommand() *cobra.Command {
 changes afterwards. Browse it at MOUNTPOINT/.snapshots/NAME.`,
 		Example: `  rdcfs snapshot create mnt monday
   cp mnt/.snapshots/monday/notes.txt .`,
-	}, newSnapshotCreateCommand(), newSnapshotListCommand(), newSnapshotDeleteCommand(),
+	}, newSnapshotCreateCommand(), newSnapshotListCommand(), newSnapshotDiffCommand(), newSnapshotDeleteCommand(),
 		newSnapshotPruneCommand(), newSnapshotHoldCommand(), newSnapshotReleaseCommand(), newSnapshotRestoreCommand())
 }
 

@@ -115,18 +115,7 @@ func (j *job) list(out *gob.Encoder, dirPath string, dir volume.ID, recursive bo
 // List visits the entries of a directory in order of name, or the one file that
 // opts.Path names, until visit fails.
 func List(ctx context.Context, volume string, opts ListOptions, visit func(Entry) error) error {
-	_, err := listOperation.callInto(ctx, volume, Watcher{}, opts, func(r io.Reader) error {
-		for decoder := gob.NewDecoder(r); ; {
-			var e Entry
-			if err := decoder.Decode(&e); errors.Is(err, io.EOF) {
-				return nil
-			} else if err != nil {
-				return err
-			} else if err := visit(e); err != nil {
-				return err
-			}
-		}
-	})
+	_, err := listOperation.callInto(ctx, volume, Watcher{}, opts, decodeEach(visit))
 	return err
 }
 

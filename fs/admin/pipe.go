@@ -3,6 +3,7 @@ package admin
 import (
 	"cmp"
 	"context"
+	"encoding/gob"
 	"errors"
 	"io"
 	"os"
@@ -54,6 +55,22 @@ func copyTo(out io.Writer) func(io.Reader) error {
 	return func(r io.Reader) error {
 		_, err := io.Copy(out, r)
 		return err
+	}
+}
+
+// decodeEach visits the values that an operation encodes, until visit fails.
+func decodeEach[Item Entry | Change](visit func(Item) error) func(io.Reader) error {
+	return func(r io.Reader) error {
+		for decoder := gob.NewDecoder(r); ; {
+			var item Item
+			if err := decoder.Decode(&item); errors.Is(err, io.EOF) {
+				return nil
+			} else if err != nil {
+				return err
+			} else if err := visit(item); err != nil {
+				return err
+			}
+		}
 	}
 }
 

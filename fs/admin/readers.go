@@ -10,7 +10,8 @@ import (
 
 func onlyReads(operation string) bool {
 	switch operation {
-	case exportOperation.name, denseExportOperation.name, listOperation.name, catOperation.name, listSnapshotsOperation.name, readSnapshotCall:
+	case exportOperation.name, denseExportOperation.name, listOperation.name, catOperation.name,
+		listSnapshotsOperation.name, diffOperation.name, readSnapshotCall:
 		return true
 	}
 	return false

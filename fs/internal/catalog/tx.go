@@ -15,6 +15,7 @@ type Tx struct {
 	Store *blockstore.Tx
 	State State
 
+	touched  Ino
 	buried   Ino
 	buriedAt SnapshotID
 }

@@ -124,6 +124,10 @@ func (tx *Tx) set(key string, record []byte) (old []byte, err error) {
 		if err != nil {
 			return nil, err
 		}
+	} else if record != nil && !isInode(key) {
+		if err := tx.touch(inoOf(key)); err != nil {
+			return nil, err
+		}
 	}
 	if record != nil {
 		tx.put(key, record)
@@ -135,6 +139,25 @@ func (tx *Tx) set(key string, record []byte) (old []byte, err error) {
 
 func (tx *Tx) put(key string, record []byte) {
 	tx.Store.Put(key, append(appendNumbers(make([]byte, 0, 3+len(record)), uint64(tx.State.epoch)), record...))
+}
+
+// touch moves a copy of an inode to history if a snapshot sees it. A key that is
+// new leaves none of its own, and Touched must find every file that has changed.
+func (tx *Tx) touch(ino Ino) error {
+	if ino == tx.touched || !tx.State.HasSnapshots() {
+		return nil
+	}
+	key := prefix(ino, kindInode)
+	value, err := tx.store.Get(key)
+	if tx.touched = ino; value == nil {
+		return err
+	}
+	birth, record, err := splitBirth(value)
+	if err == nil && birth <= tx.State.newestSnapshot {
+		tx.Store.Put(historyKey(key, tx.State.epoch), value)
+		tx.put(key, record)
+	}
+	return err
 }
 
 func equivalent(key string, a, b []byte) bool {
