@@ -134,6 +134,36 @@ func TestNamesAndAttributes(t *testing.T) {
 	}
 }
 
+func TestExtendedAttributes(t *testing.T) {
+	v := newVolume(t)
+	value := []byte("first")
+	must(t, v.WriteFile("file", nil, 0o644), v.Symlink("file", "link"),
+		v.SetXattr("link", "user.a", value), v.SetXattr("file", "user.empty", nil), v.CreateSnapshot("s"))
+	got, err := v.Xattr("file", "user.a")
+	must(t, err)
+	clear(value) // neither slice is the volume's own
+	clear(got)
+	must(t, v.RemoveXattr("file", "user.a"))
+	if got, err := v.Xattr(".snapshots/s/file", "user.a"); string(got) != "first" || err != nil {
+		t.Errorf("the snapshot has %q, %v", got, err)
+	}
+	if names, err := v.XattrNames("file"); len(names) != 1 || names[0] != "user.empty" || err != nil {
+		t.Errorf("the names are %q, %v", names, err)
+	}
+	for i, test := range []struct{ got, want error }{
+		{errOf(v.Xattr("file", "user.a")), syscall.ENODATA},
+		{v.RemoveXattr("file", "user.a"), syscall.ENODATA},
+		{v.SetXattr("file", "plain", nil), syscall.EOPNOTSUPP},
+		{v.SetXattr("file", "user.a", make([]byte, 64<<10+1)), syscall.E2BIG},
+		{v.SetXattr(".snapshots/s/file", "user.a", nil), syscall.EROFS},
+		{errOf(v.XattrNames("missing")), iofs.ErrNotExist},
+	} {
+		if !errors.Is(test.got, test.want) {
+			t.Errorf("case %d: got %v, want %v", i, test.got, test.want)
+		}
+	}
+}
+
 func TestHeldSnapshotIsNotDeleted(t *testing.T) {
 	v := newVolume(t)
 	must(t, v.CreateSnapshot("a"), v.CreateSnapshot("b"), v.HoldSnapshot("b"), v.HoldSnapshot("b"))
