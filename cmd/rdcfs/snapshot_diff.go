@@ -19,9 +19,9 @@ func newSnapshotDiffCommand() *cobra.Command {
 		Long: `List the paths that were added (+), changed (M) and removed (-) from the snapshot OLD
 to the snapshot NEW, or to the live tree.
 
-A file has changed if its content, type, mode, owner, mtime or extended attributes
-differ. One that was renamed is removed and added, as is all in a renamed directory.
-The exit status is 0 whether or not anything differs.`,
+A file has changed if its content, type, mode, owner, mtime, chattr flags or extended
+attributes differ. One that was renamed is removed and added, as is all in a renamed
+directory. The exit status is 0 whether or not anything differs.`,
 		Example: `  rdcfs snapshot diff mnt monday
   rdcfs snapshot diff store monday tuesday`,
 		Args:              operands(2, 3),

@@ -27,7 +27,7 @@ var diffOperation = define("snapshot diff", func(j *job, in diffInput) (nothing,
 // that is empty, to the live tree, until visit fails. A directory comes before
 // what is in it, and names come in order.
 //
-// A file is Modified if its content, type, mode, owner, mtime or extended
+// A file is Modified if its content, type, mode, owner, mtime, flags or extended
 // attributes differ. One that was renamed is Removed and Added.
 func Diff(ctx context.Context, volume, before, after string, visit func(Change) error) error {
 	_, err := diffOperation.callInto(ctx, volume, Watcher{}, diffInput{before, after}, decodeEach(visit))

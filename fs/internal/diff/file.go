@@ -22,9 +22,9 @@ func open(tree *catalog.Tree, ino catalog.Ino) (file, error) {
 }
 
 // same overlooks what a faithful copy of a file need not share with it: its
-// atime, its ctime, its count of links, and how it is stored.
+// other times than the mtime, its count of links, and how it is stored.
 func (d *differ) same(a, b *file) (bool, error) {
-	if a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Device != b.Device ||
+	if a.Mode != b.Mode || a.UID != b.UID || a.GID != b.GID || a.Device != b.Device || a.Flags != b.Flags ||
 		a.Size != b.Size || !a.Mtime.Equal(b.Mtime) || a.Target != b.Target {
 		return false, nil
 	}
