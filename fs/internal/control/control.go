@@ -1,5 +1,6 @@
 // Package control is the channel from a command to the daemon of a mounted
-// store: a socket in the store, open to its owner and root alone.
+// store: a socket in the store or, where there can be none, an abstract one. Either
+// is open to the store's owner and root alone.
 //
 // A caller sends one byte, the protocol's version, which may carry an open
 // file. Gob values follow in both directions.
@@ -20,41 +21,21 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const (
-	socketName = "control"
-	version    = 1
-)
+const version = 1
 
 // ErrNoDaemon says that nothing listens in the store.
 var ErrNoDaemon = errors.New("no daemon is running")
 
-// viaDir names the socket through a descriptor, since its own path may be too
-// long for a socket address.
-func viaDir(store string, use func(*net.UnixAddr) error) error {
-	dir, err := os.OpenFile(store, unix.O_PATH|unix.O_DIRECTORY, 0)
+func dial(address string) (*Conn, error) {
+	socket, err := net.DialUnix("unix", nil, &net.UnixAddr{Net: "unix", Name: address})
 	if err != nil {
-		return err
+		return nil, withoutAddress(err)
 	}
-	err = use(&net.UnixAddr{Net: "unix", Name: fmt.Sprintf("/proc/self/fd/%d/%s", dir.Fd(), socketName)})
+	conn, err := newConn(socket)
 	if err != nil {
-		err = fmt.Errorf("%s: %w", filepath.Join(store, socketName), withoutAddress(err))
+		return nil, errors.Join(err, socket.Close())
 	}
-	return errors.Join(err, dir.Close())
-}
-
-// connect follows no link, with which a store's owner could send root to another store's daemon.
-func connect(store string) (*net.UnixConn, error) {
-	file, err := os.OpenFile(filepath.Join(store, socketName), unix.O_PATH|unix.O_NOFOLLOW, 0)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close() //nolint:errcheck // it can neither read nor write
-	var st unix.Stat_t
-	if unix.Fstat(int(file.Fd()), &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFSOCK || st.Nlink > 1 {
-		return nil, syscall.ENOTSOCK
-	}
-	socket, err := net.DialUnix("unix", nil, &net.UnixAddr{Net: "unix", Name: fmt.Sprintf("/proc/self/fd/%d", file.Fd())})
-	return socket, withoutAddress(err)
+	return conn, nil
 }
 
 // withoutAddress drops the name under /proc, which would tell a user nothing.
@@ -69,27 +50,26 @@ func withoutAddress(err error) error {
 type Listener struct {
 	listener *net.UnixListener
 	store    string
+	file     string // in the store, by which callers find it
 }
 
 // Listen replaces any socket in a store that the caller has locked.
 func Listen(store string) (*Listener, error) {
-	l := &Listener{store: store}
-	path := filepath.Join(store, socketName)
-	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
+	stale, _ := signsIn(store)
+	for _, sign := range stale {
+		_ = os.Remove(filepath.Join(store, sign)) // it does no harm if it stays
 	}
-	err := viaDir(store, func(address *net.UnixAddr) (err error) {
-		l.listener, err = net.ListenUnix("unix", address)
-		return err
-	})
-	if err != nil {
-		return nil, err
+	listener, err := listenInStore(store)
+	if err == nil {
+		return &Listener{listener, store, socketName}, nil
 	}
-	l.listener.SetUnlinkOnClose(false)
-	if err := os.Chmod(path, 0o600); err != nil {
-		return nil, errors.Join(err, l.listener.Close())
+	// Filesystems refuse a socket with all kinds of errors, and some leave a regular file.
+	_ = os.Remove(filepath.Join(store, socketName))
+	listener, sign, abstractErr := listenAbstract(store)
+	if abstractErr != nil {
+		return nil, errors.Join(err, abstractErr)
 	}
-	return l, nil
+	return &Listener{listener, store, sign}, nil
 }
 
 // Accept returns the next caller who is root, or the user whom the daemon acts for.
@@ -113,7 +93,7 @@ func (l *Listener) Close() error {
 	err := l.listener.Close()
 	if dir, openErr := os.Open(l.store); openErr == nil {
 		if unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {
-			_ = os.Remove(filepath.Join(l.store, socketName)) // a stale socket does no harm
+			_ = os.Remove(filepath.Join(l.store, l.file)) // a stale socket does no harm
 		}
 		err = errors.Join(err, dir.Close())
 	}
@@ -157,16 +137,15 @@ func (c *Conn) PeerIsRoot() bool { return c.peer.Uid == 0 }
 
 // Dial connects to a store's daemon.
 func Dial(store string) (*Conn, error) {
-	socket, err := connect(store)
+	conn, err := dialInStore(store)
+	if errors.Is(err, fs.ErrNotExist) {
+		conn, err = dialAbstract(store)
+	}
 	switch {
 	case errors.Is(err, fs.ErrPermission):
 		return nil, fmt.Errorf("%s: %w: only the store's owner and root may do this", store, syscall.EACCES)
 	case err != nil:
 		return nil, ErrNoDaemon
-	}
-	conn, err := newConn(socket)
-	if err != nil {
-		return nil, errors.Join(err, socket.Close())
 	}
 	return conn, nil
 }
