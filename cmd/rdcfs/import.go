@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -94,10 +95,7 @@ func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.Impor
 		describe := func(w io.Writer, done admin.Imported) { describeImport(w, done, volume, opts.DryRun) }
 		err = errors.Join(err, listErr, printResult(cmd, asJSON, done, describe))
 	}
-	if err == nil && done.Failed > 0 {
-		return fmt.Errorf("%s could not be imported", count(done.Failed, "file"))
-	}
-	return err
+	return cmp.Or(err, done.Err())
 }
 
 func describeImport(w io.Writer, done admin.Imported, volume string, dryRun bool) {

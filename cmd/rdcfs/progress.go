@@ -1,10 +1,14 @@
 package main
 
 import (
+	"fmt"
 	"os"
+	"strings"
+	"time"
 
-	"github.com/schollz/progressbar/v3"
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/fs/admin"
 )
@@ -12,46 +16,35 @@ import (
 // meter shows long work on standard error: its notices always, and its
 // progress if that is a terminal.
 type meter struct {
-	cmd  *cobra.Command
-	verb string
-	bar  *progressbar.ProgressBar // nil until the work has taken a moment
-	max  int64
+	cmd      *cobra.Command
+	terminal *os.File
+	gauge    gauge
+	began    time.Time
+	drawn    bool
 }
 
 // watch runs work with a meter, and wipes the meter away afterwards.
 func watch[Result any](cmd *cobra.Command, verb string, work func(admin.Watcher) (Result, error)) (Result, error) {
-	m := &meter{cmd: cmd, verb: verb}
+	m := &meter{cmd: cmd, gauge: gauge{verb: verb}, began: time.Now()}
 	defer m.wipe()
 	w := admin.Watcher{Notice: m.notice}
 	if stderr, ok := cmd.ErrOrStderr().(*os.File); ok && isTerminalFile(stderr) {
-		w.Progress = m.progress
+		m.terminal, w.Progress = stderr, m.progress
 	}
 	return work(w)
 }
 
-// A meter that cannot be drawn is no reason to stop the work.
 func (m *meter) progress(p admin.Progress) {
-	total := p.TotalBytes
-	if total == 0 {
-		total = -1
+	if time.Since(m.began) < 100*time.Millisecond {
+		return // quick work needs no meter
 	}
-	if m.bar == nil || total != m.max {
-		m.wipe()
-		m.max = total
-		m.bar = progressbar.NewOptions64(total,
-			progressbar.OptionSetWriter(m.cmd.ErrOrStderr()),
-			progressbar.OptionSetDescription(m.verb),
-			progressbar.OptionSetWidth(20),
-			progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true), progressbar.OptionShowCount(),
-			progressbar.OptionShowTotalBytes(total > 0),
-			progressbar.OptionSpinnerType(14), progressbar.OptionSetSpinnerChangeInterval(0),
-			progressbar.OptionClearOnFinish(),
-		)
+	line := m.gauge.read(p, time.Now())
+	// A line that wraps cannot be wiped.
+	if window, err := unix.IoctlGetWinsize(int(m.terminal.Fd()), unix.TIOCGWINSZ); err == nil && window.Col > 0 {
+		line = line[:min(len(line), int(window.Col)-1)]
 	}
-	if p.Files > 0 {
-		m.bar.Describe(m.verb + ": " + count(p.Files, "file"))
-	}
-	_ = m.bar.Set64(p.Bytes)
+	m.cmd.PrintErr("\r" + line + "\x1b[K")
+	m.drawn = true
 }
 
 func (m *meter) notice(n admin.Notice) {
@@ -60,7 +53,70 @@ func (m *meter) notice(n admin.Notice) {
 }
 
 func (m *meter) wipe() {
-	if m.bar != nil {
+	if m.drawn {
 		m.cmd.PrintErr("\r\x1b[K")
 	}
+}
+
+// gauge words progress, and judges the time left by the recent pace.
+type gauge struct {
+	verb   string
+	recent []reading // a second apart, oldest first
+}
+
+type reading struct {
+	at   time.Time
+	done int64
+}
+
+const paceSeconds = 60
+
+// pace returns how much is done in a second, or 0 if it is too early to tell.
+func (g *gauge) pace(done int64, now time.Time) float64 {
+	if n := len(g.recent); n == 0 || done < g.recent[n-1].done { // a new phase counts from the start
+		g.recent = []reading{{now, done}}
+	} else if now.Sub(g.recent[n-1].at) >= time.Second {
+		g.recent = append(g.recent[max(n-paceSeconds, 0):], reading{now, done})
+	}
+	if len(g.recent) == 1 {
+		return 0
+	}
+	return float64(done-g.recent[0].done) / now.Sub(g.recent[0].at).Seconds()
+}
+
+func (g *gauge) read(p admin.Progress, now time.Time) string {
+	var parts []string
+	done, total := p.Bytes, p.TotalBytes
+	inFiles := total == 0 && p.TotalFiles > 0
+	if inFiles {
+		done, total = p.Files, p.TotalFiles
+		parts = append(parts, humanize.Comma(done)+" of "+count(total, "file"))
+	} else if total > 0 {
+		parts = append(parts, size(done)+" of "+size(total))
+	} else if done > 0 {
+		parts = append(parts, size(done))
+	}
+	pace := g.pace(done, now)
+	if total > 0 {
+		parts[0] += fmt.Sprintf(" (%d%%)", int(100*float64(done)/float64(total)))
+	}
+	const longest = 1000 * time.Hour
+	if left := float64(total - done); left > 0 && left < pace*longest.Seconds() {
+		parts = append(parts, roughly(time.Duration(left/pace+1)*time.Second)+" left")
+	}
+	if pace > 0 && !inFiles {
+		parts = append(parts, size(int64(pace))+"/s")
+	}
+	if p.Files > 0 && !inFiles {
+		parts = append(parts, count(p.Files, "file"))
+	}
+	return strings.TrimSuffix(g.verb+": "+strings.Join(parts, ", "), ": ")
+}
+
+// roughly leaves out the seconds of a long time.
+func roughly(d time.Duration) string {
+	if d < 10*time.Minute {
+		return d.String()
+	}
+	return strings.TrimSuffix(d.Round(time.Minute).String(), "0s")
 }

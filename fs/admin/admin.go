@@ -11,7 +11,6 @@ import (
 	"context"
 	"os"
 	"sync"
-	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
@@ -27,13 +26,6 @@ type Watcher struct {
 	Notice func(Notice)
 	// Change gets each file that an import adds, changes or removes.
 	Change func(Change)
-}
-
-// Progress says how far long work has come.
-type Progress struct {
-	Bytes      int64
-	TotalBytes int64 // 0 if it is not known
-	Files      int64
 }
 
 // Notice says why a file was passed over.
@@ -86,17 +78,6 @@ func (j *job) awaitKernel() error {
 	return j.server.WriteBack()
 }
 
-// progress never waits for the watcher, since the work may hold locks.
-func (j *job) progress(p Progress) {
-	j.latestMu.Lock()
-	defer j.latestMu.Unlock()
-	j.latest = p
-}
-
-func (j *job) progressInBytes(done, total int64) {
-	j.progress(Progress{Bytes: done, TotalBytes: total})
-}
-
 func (j *job) notice(n Notice) {
 	j.watchMu.Lock()
 	defer j.watchMu.Unlock()
@@ -118,30 +99,3 @@ func (j *job) problem(path string, err error) {
 }
 
 func (j *job) skipped(path, reason string) { j.notice(Notice{Path: path, Message: reason}) }
-
-const progressInterval = 100 * time.Millisecond
-
-// watch passes progress on to the watcher until the returned function is called.
-func (j *job) watch() (stop func()) {
-	done := make(chan struct{})
-	var relay sync.WaitGroup
-	relay.Go(func() {
-		for j.watcher.Progress != nil {
-			select {
-			case <-done:
-				return
-			case <-time.After(progressInterval):
-			}
-			j.latestMu.Lock()
-			latest := j.latest
-			j.latestMu.Unlock()
-			j.watchMu.Lock()
-			j.watcher.Progress(latest)
-			j.watchMu.Unlock()
-		}
-	})
-	return func() {
-		close(done)
-		relay.Wait()
-	}
-}

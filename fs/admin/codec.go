@@ -67,12 +67,19 @@ type Recoded struct {
 }
 
 type recodeInput struct {
-	Files     []located
-	Codec     codec.Codec
-	Recursive bool
+	Files              []located
+	Codec              codec.Codec
+	Recursive, Measure bool
 }
 
 var recodeOperation = define("codec set", func(j *job, in recodeInput) (done Recoded, err error) {
+	if in.Measure {
+		tops := make([]volume.ID, len(in.Files))
+		for i, file := range in.Files {
+			tops[i] = file.ID
+		}
+		defer j.measure(tops, in.Recursive)()
+	}
 	for _, file := range in.Files {
 		top, err := j.volume.Attr(file.ID)
 		if err == nil && !top.IsDir() && !top.IsRegular() {
@@ -107,10 +114,16 @@ func (done *Recoded) recode(j *job, attr volume.Attr, c codec.Codec) error {
 		return nil
 	}
 	done.Files++
+	left := attr.Size // of which holes are never reported
+	advance := func(bytes int64) {
+		left -= bytes
+		j.update(func(p *Progress) { p.Files, p.Bytes = done.Files, p.Bytes+bytes })
+	}
+	defer func() { advance(max(left, 0)) }()
 	return j.volume.Recode(j.ctx, attr.ID, c, func(recoded, skipped int64) {
 		done.RecodedBytes += recoded
 		done.SkippedBytes += skipped
-		j.progress(Progress{Files: done.Files, Bytes: done.RecodedBytes + done.SkippedBytes})
+		advance(recoded + skipped)
 	})
 }
 
@@ -124,7 +137,7 @@ func SetCodec(ctx context.Context, c codec.Codec, paths []string, recursive bool
 	for i := 0; i < len(stores) && err == nil; i++ {
 		var part Recoded
 		r := request{access: access{write: true}, watcher: w}
-		part, err = recodeOperation.callStore(ctx, stores[i], r, recodeInput{files[stores[i]], c, recursive})
+		part, err = recodeOperation.callStore(ctx, stores[i], r, recodeInput{files[stores[i]], c, recursive, w.Progress != nil})
 		total.Files += part.Files
 		total.RecodedBytes += part.RecodedBytes
 		total.SkippedBytes += part.SkippedBytes

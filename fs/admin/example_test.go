@@ -22,7 +22,8 @@ func Example() {
 		log.Fatal(err)
 	}
 
-	if _, err := admin.ImportDir(ctx, store, source, "backup", admin.ImportOptions{Delete: true}); err != nil {
+	imported, err := admin.ImportDir(ctx, store, source, "backup", admin.ImportOptions{Delete: true})
+	if err := errors.Join(err, imported.Err()); err != nil {
 		log.Fatal(err)
 	}
 	snapshot, err := admin.CreateSnapshot(ctx, store, "monday")

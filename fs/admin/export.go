@@ -16,6 +16,7 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/extract"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
 	"github.com/rdcfs/rdcfs/fs/internal/rights"
+	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
 // ExportOptions say what to export.
@@ -34,7 +35,7 @@ var ErrIncomplete = errors.New("the archive lacks files that could not be read")
 
 type exportInput struct {
 	Snapshot, Path string
-	Dense          bool
+	Dense, Measure bool
 }
 
 var (
@@ -50,6 +51,9 @@ func exportJob(j *job, in exportInput) (incomplete bool, err error) {
 	if err != nil {
 		return false, err
 	}
+	if in.Measure {
+		defer j.measure([]volume.ID{top.ID}, true)()
+	}
 	err = archive.Export(j.ctx, j.volume, top, path.Base(in.Path), j.file, archive.ExportOptions{
 		Dense: in.Dense,
 		Problem: func(path string, err error) {
@@ -57,7 +61,7 @@ func exportJob(j *job, in exportInput) (incomplete bool, err error) {
 			j.problem(path, err)
 		},
 		Skipped:  j.skipped,
-		Progress: func(files, bytes int64) { j.progress(Progress{Files: files, Bytes: bytes}) },
+		Progress: j.reach,
 	})
 	return incomplete, err
 }
@@ -72,7 +76,8 @@ func export(ctx context.Context, volume string, opts ExportOptions, consume func
 	if opts.Dense {
 		operation = denseExportOperation
 	}
-	incomplete, err := operation.callInto(ctx, volume, opts.Watcher, exportInput{opts.Snapshot, opts.Path, opts.Dense}, consume)
+	in := exportInput{Snapshot: opts.Snapshot, Path: opts.Path, Dense: opts.Dense, Measure: opts.Watcher.Progress != nil}
+	incomplete, err := operation.callInto(ctx, volume, opts.Watcher, in, consume)
 	if err == nil && incomplete {
 		return ErrIncomplete
 	}
@@ -88,7 +93,9 @@ func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error
 	}
 	// The export and the unpacking report from two goroutines.
 	relay := &job{watcher: opts.Watcher}
-	opts.Watcher = Watcher{Notice: relay.notice, Progress: relay.progress}
+	if opts.Watcher.Notice = relay.notice; opts.Watcher.Progress != nil {
+		opts.Watcher.Progress = relay.progress
+	}
 	defer relay.watch()()
 	failed := 0
 	var unpacking sync.Mutex

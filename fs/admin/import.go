@@ -57,9 +57,22 @@ type Imported struct {
 	NewStore bool `json:"new_store,omitempty"`
 }
 
+// Err returns an error if any file failed. An import goes on past those, and
+// does not count them as an error of its own.
+func (r Imported) Err() error {
+	switch r.Failed {
+	case 0:
+		return nil
+	case 1:
+		return errors.New("1 file could not be imported")
+	}
+	return fmt.Errorf("%d files could not be imported", r.Failed)
+}
+
 type importInput struct {
 	Dest, SourceName        string
 	Delete, Tar, AllowEmpty bool
+	Measure                 bool
 	Exclude                 []string
 	Extras                  importExtras
 }
@@ -91,7 +104,7 @@ func importJob(j *job, in importInput) (Imported, error) {
 	}
 	opts := in.options()
 	opts.Exclude, opts.Problem, opts.Skipped = []string{j.storePath}, j.problem, j.skipped
-	opts.Progress = func(r archive.ImportResult) { j.progress(Progress{Files: r.Imported + r.Unchanged, Bytes: r.Bytes}) }
+	j.followImport(in, &opts)
 	if j.mountpoint != "" {
 		opts.Exclude = append(opts.Exclude, j.mountpoint)
 	}
@@ -117,6 +130,21 @@ func importJob(j *job, in importInput) (Imported, error) {
 	return Imported{Imported: r.Imported, Unchanged: r.Unchanged, Deleted: r.Deleted, Failed: r.Failed, Bytes: r.Bytes}, err
 }
 
+// followImport counts the source's bytes, changed or not, so that they add up to a total.
+func (j *job) followImport(in importInput, opts *archive.ImportOptions) {
+	if in.Tar {
+		opts.Progress = func(r archive.ImportResult) { j.reach(r.Imported+r.Unchanged, r.Bytes) }
+		return
+	}
+	opts.Progress = func(r archive.ImportResult) { j.update(func(p *Progress) { p.Files = r.Imported + r.Unchanged }) }
+	opts.Covered = func(bytes int64) { j.update(func(p *Progress) { p.Bytes += bytes }) }
+	if info, err := j.file.Stat(); err == nil && in.Extras.File {
+		j.expect(info.Size())
+	} else if in.Measure {
+		opts.Measured = j.expect
+	}
+}
+
 // importPlan is an import whose volume and destination are what they should be.
 type importPlan struct {
 	store   string
@@ -139,6 +167,7 @@ func planImport(volume, source, dest string, opts ImportOptions) (*importPlan, e
 	}
 	return &importPlan{store: store, watcher: opts.Watcher, in: importInput{
 		Dest: dest, SourceName: source, Delete: opts.Delete, AllowEmpty: opts.AllowEmpty, Exclude: opts.Exclude,
+		Measure: opts.Watcher.Progress != nil,
 		Extras: importExtras{
 			Checksum: opts.Checksum, IgnoreZeros: opts.IgnoreZeros, Codec: opts.Codec,
 			OneFileSystem: opts.OneFileSystem, DryRun: opts.DryRun, Verbose: opts.Watcher.Change != nil,
@@ -212,6 +241,8 @@ func isVacant(path string) bool {
 // Of a directory it copies the contents, as ImportDir does. It unpacks a tar
 // archive, which it knows by its content, and reads a pipe as one. Any other
 // file is copied into dest under its own name.
+//
+// Files that fail do not stop it: see [Imported.Err].
 func Import(ctx context.Context, volume, source, dest string, opts ImportOptions) (Imported, error) {
 	p, err := planImport(volume, source, dest, opts)
 	if err != nil {
@@ -302,7 +333,7 @@ func ImportTar(ctx context.Context, volume string, stream io.Reader, dest string
 }
 
 func (p *importPlan) unpack(ctx context.Context, stream io.Reader) (Imported, error) {
-	p.in.Tar = true
+	p.in.Tar, stream = true, followFile(stream, &p.watcher)
 	start, err := unlessCancelled(ctx, func() (io.Reader, error) { return p.checkStart(ctx, stream) })
 	if err != nil {
 		return Imported{}, p.nameSource(err)

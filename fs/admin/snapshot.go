@@ -66,11 +66,12 @@ var (
 			return Snapshot{}, fmt.Errorf("restore needs the volume unmounted: run 'rdcfs umount %s', then restore its store, %s",
 				j.mountpoint, j.storePath)
 		}
+		total := j.inodesToRestore(name)
 		saved, err := j.volume.Restore(j.ctx, name, func(inodes int64) {
 			if j.readers == nil { // from here on, the volume reads as restored
 				j.admitReaders()
 			}
-			j.progress(Progress{Files: inodes})
+			j.progress(Progress{Files: inodes, TotalFiles: total})
 		})
 		if errors.Is(err, context.Canceled) && saved.Name != "" {
 			j.skipped(j.storePath, "the volume reads as restored, and the next command that changes it finishes the work")
@@ -79,6 +80,16 @@ var (
 	})
 	writing = request{access: access{write: true}}
 )
+
+// inodesToRestore is an estimate: a restore goes through the inodes that either tree has.
+func (j *job) inodesToRestore(name string) int64 {
+	live, _ := j.volume.Totals()
+	all, _ := j.volume.Snapshots() // the restore itself meets any error
+	if i := slices.IndexFunc(all, func(s catalog.Snapshot) bool { return s.Name == name }); i >= 0 {
+		return int64(max(live.Inodes, all[i].Inodes))
+	}
+	return 0
+}
 
 func setHeld(held bool) func(*job, []string) ([]Snapshot, error) {
 	return func(j *job, names []string) ([]Snapshot, error) {

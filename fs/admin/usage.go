@@ -58,17 +58,22 @@ type volumeUsage struct {
 
 var usageOperation = define("stat", func(j *job, files []located) (volumeUsage, error) {
 	usage := j.volume.NewUsage()
+	whole := slices.ContainsFunc(files, func(f located) bool { return f.ID == volume.Root })
+	// To measure anything less would take as long as the work.
+	if totals, err := j.volume.Totals(); whole && err == nil {
+		j.expect(int64(totals.Logical))
+	}
 	for _, file := range files {
 		attr, err := j.volume.Attr(file.ID)
 		if err == nil {
-			err = usage.Add(j.ctx, attr, func() { j.progress(Progress{Files: usage.Files, Bytes: usage.Logical}) })
+			err = usage.Add(j.ctx, attr, func() { j.reach(usage.Files, usage.Logical) })
 		}
 		if err != nil {
 			return volumeUsage{}, fmt.Errorf("%s: %w", file.Path, err)
 		}
 	}
 	out := volumeUsage{Files: usage.Files, Logical: usage.Logical, ByCodec: usage.ByCodec}
-	if !slices.ContainsFunc(files, func(f located) bool { return f.ID == volume.Root }) {
+	if !whole {
 		return out, nil
 	}
 	beyond, err := usage.Beyond(j.ctx)

@@ -22,7 +22,8 @@ type ExportOptions struct {
 	// Problem gets each file that is missing from the archive, or wrong in it.
 	Problem func(path string, err error)
 	// Skipped gets what no tar can hold.
-	Skipped  func(path, reason string)
+	Skipped func(path, reason string)
+	// Progress counts the size of a regular file once for each name, holes included.
 	Progress func(files, bytes int64)
 }
 
@@ -120,12 +121,13 @@ func (x *exporter) export(name string, id volume.ID) error {
 	if err != nil {
 		return x.unreadable(name, id, err)
 	}
+	bytesBefore := x.bytes
 	if _, err := x.out.Write(start); err != nil {
 		return err
 	} else if err := x.writeData(id, m); err != nil {
 		return err
 	}
-	x.progress(1, 0)
+	x.progress(1, bytesBefore+m.content-x.bytes)
 	if m.isDir() {
 		return x.exportEntries(name, id)
 	}
@@ -191,6 +193,9 @@ func (x *exporter) load(name string, id volume.ID) (*member, error) {
 	m := &member{name: name}
 	if m.metadata, err = describe(x.v, &attr); err != nil {
 		return nil, err
+	}
+	if m.isRegular() {
+		m.content = m.size
 	}
 	switch first := x.linked[id]; {
 	case first != nil:
@@ -270,7 +275,6 @@ func (x *exporter) writeData(id volume.ID, m *member) error {
 		if _, err := x.out.Write(x.buffer[:total]); err != nil {
 			return err
 		}
-		x.bytes += total
 		return writeZeros(x.out, tarfile.Padding(total))
 	}
 	x.buffer = slices.Grow(x.buffer[:0], chunkSize)

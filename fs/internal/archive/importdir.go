@@ -42,6 +42,9 @@ func ImportDir(ctx context.Context, v *volume.Volume, source *os.File, dest stri
 		if opts.Delete && !opts.AllowEmpty && (len(names) == 0 || slices.Equal(names, []string{"lost+found"})) {
 			im.warnEmpty()
 		}
+		if opts.Measured != nil {
+			defer w.measureAside(int(source.Fd()))()
+		}
 		w.walk(top, names)
 		return nil
 	})
@@ -265,6 +268,7 @@ func (w *walker) importName(dir *sourceDir, name string, st *unix.Stat_t, group 
 	}
 	if group.id != 0 {
 		if err := w.link(group.id, place{dir.id, name}, &old); !cannotLink(err) {
+			w.cover(metadataOf(st).size)
 			return err
 		}
 	}

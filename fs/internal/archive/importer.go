@@ -49,6 +49,11 @@ type ImportOptions struct {
 	// Skipped gets what was passed over without being a failure.
 	Skipped  func(path, reason string)
 	Progress func(ImportResult)
+	// Covered gets more bytes of a directory's or a file's content that are done
+	// with, changed or not. It is called concurrently.
+	Covered func(bytes int64)
+	// Measured gets the bytes that a directory has in all, which takes a second walk.
+	Measured func(total int64)
 	// Changed gets +, M or -, and a path from the volume's root.
 	Changed func(mark byte, path string)
 }

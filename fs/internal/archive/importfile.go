@@ -44,7 +44,9 @@ func (im *importer) importOpen(p place, filePath string, fd int, old *volume.Att
 	} else if err := im.prepare(filePath, &m); err != nil {
 		return 0, err
 	}
-	return im.update(p, &m, old, func(write sink) error { return im.readFile(write, fd, filePath, &opened, &m, buffer) })
+	fill, done := im.covering(m.size, func(write sink) error { return im.readFile(write, fd, filePath, &opened, &m, buffer) })
+	defer done()
+	return im.update(p, &m, old, fill)
 }
 
 // clockTick is the longest that the kernel's clock for file times stands still.

@@ -8,6 +8,7 @@ type member struct {
 	name     string
 	hardLink bool     // to the member that target names
 	extents  []extent // where the data that follows belongs
+	content  int64    // the size of an exported regular file, even as a hard link
 }
 
 func memberOf(t *tarfile.Member) *member {

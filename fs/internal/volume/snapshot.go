@@ -32,6 +32,12 @@ func (v *Volume) SnapshotsAndHolds() (all []catalog.Snapshot, held map[catalog.S
 	return all, held, err
 }
 
+// Totals sums up the live tree.
+func (v *Volume) Totals() (catalog.Totals, error) {
+	state, err := v.state()
+	return state.Totals, err
+}
+
 func (v *Volume) snapshotsAttr() (Attr, error) {
 	root, err := v.storedAttr(Root)
 	all, listErr := v.Snapshots()
