@@ -88,12 +88,13 @@ func (g *gauge) read(p admin.Progress, now time.Time) string {
 	var parts []string
 	done, total := p.Bytes, p.TotalBytes
 	inFiles := total == 0 && p.TotalFiles > 0
-	if inFiles {
+	switch {
+	case inFiles:
 		done, total = p.Files, p.TotalFiles
 		parts = append(parts, humanize.Comma(done)+" of "+count(total, "file"))
-	} else if total > 0 {
+	case total > 0:
 		parts = append(parts, size(done)+" of "+size(total))
-	} else if done > 0 {
+	case done > 0:
 		parts = append(parts, size(done))
 	}
 	pace := g.pace(done, now)
