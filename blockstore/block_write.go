@@ -95,7 +95,7 @@ func (v *View) isIntact(buffer *segment.Buffer, id BlockID, r *blockRecord) bool
 	s := v.store
 	s.segments.Confirm(r.place.Segment)
 	_, err := v.Local().fetchRecord(buffer, id, r)
-	return err == nil || errors.Is(err, errAway) && s.isPartial() && s.link.vouchesFor(r.place.Segment) && !s.fetcher.isLost(r.place.Segment)
+	return err == nil || errors.Is(err, errAway) && s.isPartial() && s.link.vouchesFor(r.place.Segment) && !s.link.record.isLost(r.place.Segment)
 }
 
 // Sharable reports whether a block was written under a codec setting, and is

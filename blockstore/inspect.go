@@ -112,8 +112,8 @@ func (s *Store) mendImage(in *inspection) error {
 }
 
 func (s *Store) healFromRemote(ctx context.Context, in *inspection) {
-	image, intact, err := s.download(ctx, in.segmentInfo, nil, s.fetcher.patience())
-	if s.fetcher.noteOutcome(err); err != nil && !errors.Is(err, ErrDamaged) {
+	image, intact, err := s.download(ctx, in.segmentInfo, nil, s.link.readPatience())
+	if s.link.record.noteOutcome(err); err != nil && !errors.Is(err, ErrDamaged) {
 		in.remoteErr = err
 	}
 	if !intact {

@@ -225,7 +225,7 @@ func (p *protector) coverWith(info segmentInfo, image []byte) error {
 func (p *protector) install(info segmentInfo, sidecar []byte) error {
 	s, id := p.store, info.id
 	// Not across the transaction: another one may be reading from the segment, and waiting for the claim.
-	release := s.fetcher.claim(id)
+	release := s.claims.take(id)
 	err := s.segmentDir().WriteFile(id.ParityName(), sidecar)
 	if release(); err != nil {
 		return s.failOnSync(err)

@@ -279,3 +279,20 @@ func readBlockRecord(v *index.View, id BlockID) (r blockRecord, exists bool, err
 	r, err = parseBlockRecord(buf)
 	return r, err == nil, err
 }
+
+// segmentsPerRound bounds the memory of work on all segments, and how long it holds a view.
+const segmentsPerRound = 4096
+
+// inUse returns the next segments with live blocks in a range, and where to go on.
+func inUse(v *index.View, from, below segment.ID) (round []segmentInfo, next segment.ID, err error) {
+	c := v.Range(segmentKey(from), segmentKey(below))
+	for c.Next() {
+		info, err := parseSegmentInfo(segment.ID(keyNumber(c.Key())), c.Value())
+		if err != nil || len(round) == segmentsPerRound {
+			return round, info.id, err
+		} else if info.live > 0 {
+			round = append(round, info)
+		}
+	}
+	return round, below, c.Err()
+}

@@ -94,6 +94,7 @@ type Store struct {
 	collector collector
 	protector protector
 	mender    mender
+	claims    claims
 	link      link
 	pusher    pusher
 	fetcher   fetcher

@@ -43,6 +43,29 @@ func (v *Volume) code(blocks batch, setting codec.Codec) error {
 	return coders.start(len(blocks), func(i int) error { return v.codeBlock(&blocks[i], setting) }).wait()
 }
 
+// codeOrFind is code, and spares the blocks that an earlier file has at some offset.
+func (v *Volume) codeOrFind(id ID, blocks batch, setting codec.Codec) error {
+	v.followTrail(id, blocks, setting)
+	err := coders.start(len(blocks), func(i int) error {
+		b := &blocks[i]
+		if b.n >= firstAnchoredBlock {
+			b.anchor, b.anchored = shift.AnchorOf(b.plain)
+		}
+		if b.pieces != nil {
+			return nil
+		}
+		err := v.codeBlock(b, setting)
+		if err == nil && b.anchored && b.isNew() {
+			b.lead = v.leadOf(b)
+		}
+		return err
+	}).wait()
+	if err == nil {
+		v.followLeads(id, blocks, setting)
+	}
+	return err
+}
+
 func (v *Volume) codeBlock(b *pendingBlock, setting codec.Codec) error {
 	// Without its last zeros, a block is the same wherever the file ends.
 	if b.plain = trimZeros(b.plain); len(b.plain) == 0 {

@@ -6,7 +6,6 @@ package volume
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"math"
 	"sync"
@@ -61,74 +60,27 @@ func (t *trails) drop(id ID) {
 	delete(t.byFile, id)
 }
 
-// sighting is what is noted of an anchor.
-type sighting struct {
-	epoch  catalog.SnapshotID
-	ino    catalog.Ino
-	offset int64
-}
-
-func (s sighting) encode() []byte {
-	return binary.AppendUvarint(binary.AppendUvarint(binary.AppendUvarint(nil, uint64(s.epoch)), uint64(s.ino)), uint64(s.offset))
-}
-
-func parseSighting(note []byte) (s sighting, ok bool) {
-	var numbers [3]uint64
-	for i := range numbers {
-		number, n := binary.Uvarint(note)
-		if n <= 0 {
-			return s, false
-		}
-		numbers[i], note = number, note[n:]
+// followTrail gives pieces to the blocks that go on where the file's last ones were found.
+func (v *Volume) followTrail(id ID, blocks batch, setting codec.Codec) {
+	trail, ok := v.trails.get(id)
+	if !ok || v.follow(id, trail, blocks, setting) {
+		return
 	}
-	s = sighting{catalog.SnapshotID(numbers[0]), catalog.Ino(numbers[1]), int64(numbers[2])}
-	return s, s.epoch < catalog.Undying && s.ino < catalog.MaxIno && numbers[2] < math.MaxInt64/2
-}
-
-// bases returns where the file may still be as it was: in the next snapshot, and in the live tree.
-func (s sighting) bases(view *blockstore.View) []ID {
-	if next, ok := catalog.NewTree(view, catalog.Live).FirstSnapshotFrom(s.epoch); ok {
-		return []ID{makeID(next, s.ino), ID(s.ino)}
-	}
-	return []ID{ID(s.ino)}
-}
-
-func (b *pendingBlock) noteAnchor(tx *catalog.Tx, ino catalog.Ino) {
-	if b.anchored {
-		tx.Store.PutNote(b.anchor.Key, sighting{tx.State.Epoch(), ino, b.n*blockSize + int64(b.anchor.Offset)}.encode())
+	if trail.missed += len(blocks); trail.missed < maxMissed {
+		v.trails.set(id, trail)
+	} else {
+		v.trails.drop(id)
 	}
 }
 
-// codeOrFind is code for blocks of a file that earlier data may have.
-func (v *Volume) codeOrFind(id ID, blocks batch, setting codec.Codec) error {
-	if trail, ok := v.trails.get(id); ok && !v.follow(id, trail, blocks, setting) {
-		if trail.missed += len(blocks); trail.missed < maxMissed {
-			v.trails.set(id, trail)
-		} else {
-			v.trails.drop(id)
-		}
-	}
-	err := coders.start(len(blocks), func(i int) error {
-		b := &blocks[i]
-		if b.n >= firstAnchoredBlock {
-			b.anchor, b.anchored = shift.AnchorOf(b.plain)
-		}
-		if b.pieces != nil {
-			return nil
-		}
-		err := v.codeBlock(b, setting)
-		if err == nil && b.anchored && b.isNew() {
-			b.lead = v.leadOf(b)
-		}
-		return err
-	}).wait()
-	for i, leads := 0, 0; i < len(blocks) && leads < maxLeadsPerBatch && err == nil; i++ {
+// followLeads does the same along the leads that coding has turned up.
+func (v *Volume) followLeads(id ID, blocks batch, setting codec.Codec) {
+	for i, leads := 0, 0; i < len(blocks) && leads < maxLeadsPerBatch; i++ {
 		if b := &blocks[i]; b.lead.base != 0 && b.pieces == nil {
 			v.follow(id, b.lead, blocks, setting)
 			leads++
 		}
 	}
-	return err
 }
 
 // isNew reports whether a block that has been coded would take room of its own.
@@ -274,17 +226,3 @@ func (f *follower) mayShare(slot *catalog.Slot) bool {
 
 // errBaseGone says that a block which was to be shared has been freed since it was found.
 var errBaseGone = errors.New("the earlier data is gone")
-
-// isStale reports whether a note is of a file that no tree has any more.
-func isStale(view *blockstore.View, note []byte) bool {
-	seen, ok := parseSighting(note)
-	if !ok {
-		return true
-	}
-	for _, base := range seen.bases(view) {
-		if slot, err := catalog.NewTree(view, base.snapshot()).Slot(base.ino(), seen.offset/blockSize); err != nil || !slot.IsHole() {
-			return false
-		}
-	}
-	return true
-}

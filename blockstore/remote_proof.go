@@ -56,10 +56,10 @@ func (s *Store) proveHeld(ctx context.Context, ids []segment.ID) (held []segment
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}
 	for _, info := range infos {
-		if !slices.Contains(lacking, info.id) && !s.fetcher.isLost(info.id) {
+		if !slices.Contains(lacking, info.id) && !s.link.record.isLost(info.id) {
 			held = append(held, info.id)
 		} else if now, _ := s.segmentInfo(info.id); now.live > 0 { // or else a push may have swept it
-			s.fetcher.noteLost(info.id, true)
+			s.link.record.noteLost(info.id, true)
 			err = errRemoteLacks
 		}
 	}

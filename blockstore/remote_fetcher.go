@@ -2,9 +2,6 @@ package blockstore
 
 import (
 	"cmp"
-	"context"
-	"errors"
-	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -12,9 +9,7 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
-	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
-	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
 
@@ -31,8 +26,6 @@ const (
 	maxVisits            = 4096
 	// A segment that has been fetched stays in memory while it is being read in a row.
 	loadIdle, loadLife = 2 * time.Second, 20 * time.Second
-	// After a read has given up on the remote, those that follow try only once for this long.
-	failureMemory = 10 * time.Second
 )
 
 // fetcher reads the segments that have no file from the remote.
@@ -40,14 +33,11 @@ type fetcher struct {
 	store *Store
 	bulk  bool
 
-	mu       sync.Mutex
-	chunks   *otter.Cache[chunkID, []byte]
-	visits   map[segment.ID]*visit
-	loads    map[segment.ID]*load
-	writing  map[segment.ID]chan struct{}
-	lost     map[segment.ID]bool // the remote's copy has proved missing or damaged
-	failedAt time.Time
-	loaders  sync.WaitGroup
+	mu      sync.Mutex
+	chunks  *otter.Cache[chunkID, []byte]
+	visits  map[segment.ID]*visit
+	loads   map[segment.ID]*load
+	loaders sync.WaitGroup
 }
 
 type chunkID struct {
@@ -74,74 +64,6 @@ type load struct {
 	served   int
 	led      bool // the next ones have been asked for
 	lastRead time.Time
-}
-
-// download fetches a whole segment, into buffer if that has room. If the object
-// is cut short or fails its checks, it still returns what there is.
-func (s *Store) download(ctx context.Context, info segmentInfo, buffer []byte, patience time.Duration) (image []byte, intact bool, err error) {
-	name, nameErr := s.objectName(info)
-	remote, err := s.link.remote(patience)
-	if err = cmp.Or(nameErr, err); info.written > parity.MaxLength {
-		err = errMalformed
-	}
-	// Twice, since the damage may have happened on the way.
-	for try := 0; try < 2 && err == nil && !intact; try++ {
-		buffer = slices.Grow(buffer[:0], info.length())[:info.length()]
-		image, err = remote.Get(ctx, name, 0, buffer)
-		intact = err == nil && len(image) == info.length() && s.secrets.Intact(image, info.salt)
-	}
-	if err = remoteDamage(info.id, err); err == nil || errors.Is(err, ErrDamaged) {
-		s.fetcher.noteLost(info.id, !intact)
-	}
-	return image, intact, err
-}
-
-func (f *fetcher) noteLost(id segment.ID, lost bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if delete(f.lost, id); lost && f.lost == nil {
-		f.lost = map[segment.ID]bool{id: true}
-	} else if lost {
-		f.lost[id] = true
-	}
-}
-
-func (f *fetcher) isLost(id segment.ID) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.lost[id]
-}
-
-func (f *fetcher) allLost() []segment.ID {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return slices.Sorted(maps.Keys(f.lost))
-}
-
-func remoteDamage(id segment.ID, err error) error {
-	if errors.Is(err, bucket.ErrNoObject) {
-		return disk.Damagef("segments/%v is missing, from the remote too", id)
-	}
-	return err
-}
-
-func (f *fetcher) patience() time.Duration {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if time.Since(f.failedAt) < failureMemory {
-		return 0
-	}
-	return f.store.link.patience.read
-}
-
-func (f *fetcher) noteOutcome(err error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if errors.Is(err, ErrUnreachable) && time.Since(f.failedAt) >= failureMemory {
-		f.failedAt = time.Now()
-	} else if err == nil {
-		f.failedAt = time.Time{}
-	}
 }
 
 // read is segment.Reader's Read.
@@ -257,8 +179,8 @@ func (f *fetcher) start(info segmentInfo, inRow, ahead bool) *load {
 func (f *fetcher) run(info segmentInfo, l *load) {
 	s := f.store
 	var intact bool
-	l.image, intact, l.err = s.download(s.life, info, nil, f.patience())
-	f.noteOutcome(l.err)
+	l.image, intact, l.err = s.download(s.life, info, nil, f.store.link.readPatience())
+	f.store.link.record.noteOutcome(l.err)
 	if close(l.ready); l.err != nil {
 		return
 	}
@@ -320,12 +242,12 @@ func (f *fetcher) request(v *visit, start, end int) ([]byte, error) {
 	f.mu.Lock()
 	v.requests++
 	f.mu.Unlock()
-	remote, err := f.store.link.remote(f.patience())
+	remote, err := f.store.link.remote(f.store.link.readPatience())
 	if err != nil {
 		return nil, err
 	}
 	fetched, err := remote.Get(f.store.life, v.name, int64(start), make([]byte, end-start))
-	if f.noteOutcome(err); err == nil && len(fetched) < end-start {
+	if f.store.link.record.noteOutcome(err); err == nil && len(fetched) < end-start {
 		err = disk.Damagef("the remote's copy of segments/%v is cut short", v.id)
 	}
 	return fetched, remoteDamage(v.id, err)
@@ -338,27 +260,5 @@ func (f *fetcher) forget(id segment.ID, offset, size int) {
 	f.mu.Unlock()
 	for n := offset / chunkSize; chunks != nil && n*chunkSize < offset+size; n++ {
 		chunks.Invalidate(chunkID{id, n})
-	}
-}
-
-// claim keeps two writers of a segment's file apart, until the returned function is called.
-func (f *fetcher) claim(id segment.ID) (release func()) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for other := f.writing[id]; other != nil; other = f.writing[id] {
-		f.mu.Unlock()
-		<-other
-		f.mu.Lock()
-	}
-	if f.writing == nil {
-		f.writing = map[segment.ID]chan struct{}{}
-	}
-	done := make(chan struct{})
-	f.writing[id] = done
-	return func() {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		delete(f.writing, id)
-		close(done)
 	}
 }

@@ -174,7 +174,7 @@ func (sh *shelf) keep(id segment.ID, image []byte) (bool, error) {
 }
 
 func (s *Store) writeSegment(id segment.ID, image []byte) error {
-	defer s.fetcher.claim(id)()
+	defer s.claims.take(id)()
 	if err := s.segmentDir().Make(); err != nil {
 		return err
 	}

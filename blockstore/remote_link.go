@@ -46,6 +46,7 @@ type link struct {
 	patience patience
 	limit    *rate.Limiter
 	traffic  bucket.Traffic
+	record   trackRecord
 
 	mu        sync.Mutex
 	access    Access

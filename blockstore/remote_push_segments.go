@@ -18,9 +18,6 @@ import (
 // transfers is how many segments are on their way at once, in either direction.
 const transfers = 5
 
-// segmentsPerRound bounds the memory of work on all segments, and how long it holds a view.
-const segmentsPerRound = 4096
-
 // errVanished says that a full disk has needed the room of a segment that a push or a copy still wanted.
 var errVanished = errors.New("the disk is too full to hold the store still")
 
@@ -39,26 +36,12 @@ type sending struct {
 // doubtful returns the segments below the watermark that the remote may not have whole.
 func (p *push) doubtful() []segment.ID {
 	ids := slices.Clone(p.next.Damaged)
-	for _, id := range p.fetcher.allLost() {
+	for _, id := range p.link.record.allLost() {
 		if info, err := p.segmentInfo(id); err == nil && info.live > 0 && p.link.is(p.location) && p.next.Holds(id) {
 			ids = append(ids, id)
 		}
 	}
 	return ids
-}
-
-// inUse returns the next segments with live blocks in a range, and where to go on.
-func inUse(v *index.View, from, below segment.ID) (round []segmentInfo, next segment.ID, err error) {
-	c := v.Range(segmentKey(from), segmentKey(below))
-	for c.Next() {
-		info, err := parseSegmentInfo(segment.ID(keyNumber(c.Key())), c.Value())
-		if err != nil || len(round) == segmentsPerRound {
-			return round, info.id, err
-		} else if info.live > 0 {
-			round = append(round, info)
-		}
-	}
-	return round, below, c.Err()
 }
 
 // sendSealed sends the segments that are sealed now, unless they are few.
@@ -155,7 +138,7 @@ func (p *push) sendRound(ctx context.Context, round []segmentInfo, needed bool) 
 func (p *push) sendSegment(ctx context.Context, info segmentInfo, object bucket.Object, needed bool) error {
 	defer p.advance(info)
 	own := p.link.is(p.location)
-	lost := own && p.fetcher.isLost(info.id)
+	lost := own && p.link.record.isLost(info.id)
 	if own && p.isAway(info.id) {
 		whole := object.Size == int64(info.length()) && !lost
 		if whole && slices.Contains(p.next.Damaged, info.id) { // someone may have put it back
@@ -193,7 +176,7 @@ func (p *push) sendSegment(ctx context.Context, info segmentInfo, object bucket.
 		err = p.remote.Put(ctx, object.Name, content)
 	}
 	if err == nil && lost && in.intact {
-		p.fetcher.noteLost(info.id, false)
+		p.link.record.noteLost(info.id, false)
 	}
 	return err
 }

@@ -106,7 +106,7 @@ func (s *Store) isSoundObject(ctx context.Context, v *index.View, id segment.ID,
 	name, err := objectName(v, info)
 	good := name == object.Name && object.Size == int64(info.length())
 	if s.isAway(id) { // it has been read with the blocks
-		good = good && !s.fetcher.isLost(id)
+		good = good && !s.link.record.isLost(id)
 	} else if good && err == nil && deeply {
 		if *buffer, good, err = s.download(ctx, info, *buffer, s.link.patience.transfer); errors.Is(err, ErrDamaged) {
 			err = nil
