@@ -39,7 +39,7 @@ var (
 		rowWrite, rowSecondCopy, rowLargeSize, rowRead, rowMovedRead, rowRandomReads, rowRandomWrites, rowAppends, rowSyncs,
 		rowPgbench, rowBusyCreate, rowUnpack, rowTreeSize, rowTreeRead, rowRemove, rowImport,
 	}
-	usualContestants = []string{rdcfsName, encryptedName, btrfsLZOName, btrfsZstdName, bindfsName, gocryptfsName}
+	usualContestants = []string{rdcfsName, encryptedName, btrfsLZOName, btrfsZstdName, bindfsName, gocryptfsName, resticName}
 
 	// Each group gets a new filesystem, so that none finds its blocks stored already.
 	groups = []struct {
@@ -57,6 +57,9 @@ type cell struct {
 	contestant string
 }
 
+// results has a figure for each round. A contestant that cannot do a row has none.
+type results map[cell][]float64
+
 func (c *config) compare(ctx context.Context, data dataset) error {
 	contestants := usualContestants
 	if c.with != "" {
@@ -67,7 +70,7 @@ func (c *config) compare(ctx context.Context, data dataset) error {
 			return fmt.Errorf("there is no contestant %q, only %q and %q", name, usualContestants, noParityName)
 		}
 	}
-	figures := map[cell][]float64{}
+	figures := results{}
 	for round := range c.rounds {
 		for _, group := range groups {
 			for _, name := range contestants {
@@ -79,7 +82,11 @@ func (c *config) compare(ctx context.Context, data dataset) error {
 				fmt.Fprintf(os.Stderr, "round %d: %s workloads on %s\n", round+1, group.name, name)
 				t := &trial{filesystem: c.newFilesystem(name), dataset: data}
 				t.record = func(r row, figure float64) { figures[cell{r, name}] = append(figures[cell{r, name}], figure) }
-				if err := t.with(func() error { group.run(t); return t.err }); err != nil {
+				measure := func() error { return t.with(func() error { group.run(t); return t.err }) }
+				if name == resticName {
+					measure = func() error { return t.resticWorkloads(group.name) }
+				}
+				if err := measure(); err != nil {
 					return err
 				}
 			}
@@ -91,22 +98,28 @@ func (c *config) compare(ctx context.Context, data dataset) error {
 	fmt.Printf("| Median of %d | %s | Ratio |\n|---|%s---|\n", c.rounds, strings.Join(contestants, " | "), strings.Repeat("--:|", len(contestants)))
 	for _, r := range rows {
 		if len(figures[cell{r, contestants[0]}]) > 0 {
-			fmt.Println(r.format(contestants, func(name string) float64 { return median(figures[cell{r, name}]) }))
+			fmt.Println(r.format(contestants, figures))
 		}
+	}
+	if c.chart != "" {
+		return drawChart(c.chart, figures)
 	}
 	return nil
 }
 
-func (r row) format(contestants []string, figureOf func(contestant string) float64) string {
+func (r row) format(contestants []string, figures results) string {
+	figureOf := func(name string) float64 { return median(figures[cell{r, name}]) }
 	cells, ratio := []string{r.name}, ""
 	for _, name := range contestants {
-		if r.isSize {
+		if len(figures[cell{r, name}]) == 0 {
+			cells = append(cells, "")
+		} else if r.isSize {
 			cells = append(cells, fmt.Sprintf("%.1f", figureOf(name)))
 		} else {
 			cells = append(cells, humanize.Comma(int64(figureOf(name))))
 		}
 	}
-	if slices.Contains(contestants, r.peer) {
+	if len(figures[cell{r, r.peer}]) > 0 {
 		ratio = fmt.Sprintf("%.2fx %s", figureOf(contestants[0])/figureOf(r.peer), r.peer)
 	}
 	return "| " + strings.Join(append(cells, ratio), " | ") + " |"

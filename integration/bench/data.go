@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/subtle"
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -46,6 +47,20 @@ func (f largeFile) at(offset int64, length int) []byte {
 		return masked(part, mask)
 	}
 	return part
+}
+
+type largeFileReader struct {
+	largeFile
+	offset int64
+}
+
+func (r *largeFileReader) Read(p []byte) (int, error) {
+	if r.offset == r.size {
+		return 0, io.EOF
+	}
+	n := copy(p, r.at(r.offset, min(len(p), miB)))
+	r.offset += int64(n)
+	return n, nil
 }
 
 func newLargeFile(base []byte, size int64) largeFile {

@@ -31,6 +31,7 @@ const (
 	encryptedName = "rdcfs encrypted"
 	noParityName  = "rdcfs, parity off"
 	gocryptfsName = "gocryptfs"
+	resticName    = "restic"
 )
 
 const passwordCommand = "echo benchmark"
@@ -55,6 +56,8 @@ func (c *config) newFilesystem(name string) *filesystem {
 		f.rdcfs = func(args ...string) error { return run(c.program, append(args, password...)...) }
 		f.attach = func() error { return f.rdcfs("mount", f.backing, f.point, "-o", "allow_other") }
 		f.detach = func() error { return run(c.program, "umount", f.point) }
+	case resticName:
+		f.useRestic()
 	case bindfsName, gocryptfsName:
 		f.attach = func() error { return run("bindfs", f.backing, f.point) }
 		if name == gocryptfsName {

@@ -19,9 +19,9 @@ import (
 )
 
 type config struct {
-	dir, file, tree, program, only, with string
-	rounds, sizeMiB, nights              int
-	scale, remote                        float64
+	dir, file, tree, program, only, with, chart string
+	rounds, sizeMiB, nights                     int
+	scale, remote                               float64
 }
 
 func main() {
@@ -32,6 +32,7 @@ func main() {
 	flag.StringVar(&c.program, "program", "", "measure the rdcfs at `PATH`, instead of building it")
 	flag.StringVar(&c.only, "only", "", "run only these `GROUPS` of large, moved, small, busy, pgbench, tree and import; with -scale, open")
 	flag.StringVar(&c.with, "with", "", "compare only these `CONTESTANTS`, by name, with semicolons between")
+	flag.StringVar(&c.chart, "chart", "", "also draw the comparison into `FILE`, as SVG")
 	flag.IntVar(&c.nights, "nights", 0, "instead of the comparison, measure what `N` nights of a tar and a dump cost, beside restic")
 	flag.IntVar(&c.rounds, "rounds", 3, "how often to run each workload")
 	flag.IntVar(&c.sizeMiB, "size", 512, "size of the large file, in `MiB`")

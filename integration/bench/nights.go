@@ -114,15 +114,6 @@ type nightRun struct {
 	repository *filesystem
 }
 
-func (n *nightRun) restic(input []byte, args ...string) error {
-	cmd := exec.Command("restic", append(args, "--quiet", "--no-cache", "--repo", n.repository.backing, "--password-command", passwordCommand)...)
-	cmd.Stdin = bytes.NewReader(input)
-	if text, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("restic: %w: %.1000s", err, text)
-	}
-	return nil
-}
-
 func (n *nightRun) size(f *filesystem) (megabytes float64) {
 	n.do(func() error {
 		size, err := f.backingSize()
@@ -147,7 +138,7 @@ func (n *nightRun) readSpeed(night int, content []byte) float64 {
 }
 
 func (n *nightRun) run(ctx context.Context, name string, next series, nights int) error {
-	n.do(func() error { return n.restic(nil, "init") })
+	n.do(func() error { return n.repository.restic(nil, "init") })
 	// Each is the size after that night. Between the nights that count, restic gets none.
 	ours, theirs := []float64{n.size(n.filesystem)}, []float64{0}
 	var first, content []byte
@@ -160,7 +151,7 @@ func (n *nightRun) run(ctx context.Context, name string, next series, nights int
 		})
 		n.do(n.remount)
 		if night <= meanNights || night >= nights-1 {
-			n.do(func() error { return n.restic(content, "backup", "--stdin") })
+			n.do(func() error { return n.repository.restic(bytes.NewReader(content), "backup", "--stdin") })
 		}
 		ours, theirs = append(ours, n.size(n.filesystem)), append(theirs, n.size(n.repository))
 	}

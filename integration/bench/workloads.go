@@ -229,15 +229,16 @@ func (t *trial) treeWorkloads() {
 		t.do(func() error { return os.Mkdir(dir, 0o755) })
 		t.rate(rowUnpack, files, func() error { return errors.Join(run("tar", "-xf", t.treeTar, "-C", dir), t.unmount()) })
 	})
-	t.rate(rowTreeRead, files, func() error {
-		// Into /dev/null, tar would read nothing.
-		tar := exec.Command("tar", "-c", "-C", dir, ".")
-		tar.Stdout = io.Discard
-		return tar.Run()
-	})
+	t.rate(rowTreeRead, files, func() error { return readWithTar(dir) })
 	t.do(func() error { return t.expectTree(dir) })
 	t.do(t.remount)
 	t.rate(rowRemove, files, func() error { return errors.Join(run("rm", "-r", dir), t.unmount()) })
+}
+
+func readWithTar(dir string) error {
+	tar := exec.Command("tar", "-c", "-C", dir, ".")
+	tar.Stdout = io.Discard // into /dev/null, tar would read nothing
+	return tar.Run()
 }
 
 // importWorkloads loads the tree by each filesystem's fastest way.
