@@ -42,7 +42,7 @@ func TestKernelLeavesProtectedFilesAlone(t *testing.T) {
 	t.Parallel()
 	needRoot(t)
 	v := mounted(t)
-	v.sh("cd mnt; mkdir i.d a.d; for f in i a other i.d/f a.d/f; do echo data > $f; done")
+	v.sh("cd mnt; mkdir -p {i,a}.d/full; for f in i a other {i,a}.d/{f,full/f}; do echo data > $f; done")
 	for name, flags := range map[string]int{"i": immutable, "a": appendOnly, "i.d": immutable, "a.d": appendOnly | noDump} {
 		must(t, v.chattr(name, flags))
 	}
@@ -67,6 +67,7 @@ func TestKernelLeavesProtectedFilesAlone(t *testing.T) {
 			expectErrno(t, "linking "+name, os.Link(path, v.path("new")), syscall.EPERM)
 			expectErrno(t, "replacing "+name, os.Rename(v.path("other"), path), syscall.EPERM)
 			expectErrno(t, "removing from "+name+".d", os.Remove(path+".d/f"), syscall.EPERM)
+			expectErrno(t, "rmdir in "+name+".d", unix.Rmdir(path+".d/full"), syscall.EPERM)
 			expectErrno(t, "moving out of "+name+".d", os.Rename(path+".d/f", v.path("new")), syscall.EPERM)
 			v.expectFile(name, []byte("data\n"))
 		}

@@ -182,12 +182,21 @@ func TestKernelAccessTimesAreAsTheTableSays(t *testing.T) {
 	for _, c := range []struct {
 		option, shown string
 		first, second bool
-	}{{"defaults", "noatime", false, false}, {"ro,relatime", "relatime", false, false}, {"relatime", "relatime", true, false}, {"strictatime", "", true, true}} {
+	}{
+		{"defaults", "noatime", false, false}, {"ro,relatime", "relatime", false, false},
+		{"relatime", "relatime", true, false}, {"nodiratime", "relatime", true, false}, {"strictatime", "", true, true},
+	} {
 		v.remount()
 		v.sh("echo data > mnt/file; touch -a -d 2001-01-01 mnt/file")
 		v.remount("-o", c.option)
 		if !strings.HasSuffix(v.options(), c.shown) || read("file", syscall.O_NOATIME) || read("file", 0) != c.first || read("file", 0) != c.second {
 			t.Errorf("%+v does not hold under %s", c, v.options())
+		}
+	}
+	v.remount("-o", "relatime")
+	for i := range 20 { // most are made and written within one tick of the kernel's clock
+		if v.write(fmt.Sprint(i), []byte("data")); !read(fmt.Sprint(i), 0) {
+			t.Error("the first reading of a new file did not count")
 		}
 	}
 	must(t, v.chattr("file", noAtime))

@@ -29,8 +29,8 @@ type MountOptions struct {
 	Codec codec.Codec
 	// Flags are the MS_* flags of mount(2), such as MS_RDONLY. MS_NOSUID and
 	// MS_NODEV are implied if anyone but root can write to the store, and each
-	// is if the store's filesystem has it. MS_NOATIME is implied unless MS_RELATIME
-	// or MS_STRICTATIME is given.
+	// is if the store's filesystem has it. MS_NOATIME is implied unless MS_RELATIME,
+	// MS_STRICTATIME or MS_NODIRATIME is given.
 	Flags uintptr
 	// Snapshot names one to mount in place of the live tree: read-only, with the
 	// live tree's inode numbers, and whether or not the volume is mounted too.

@@ -7,7 +7,7 @@ import (
 )
 
 // AtimeFlags are the flags of a mount that say when access times are set.
-const AtimeFlags = unix.MS_NOATIME | unix.MS_RELATIME | unix.MS_STRICTATIME
+const AtimeFlags = unix.MS_NOATIME | unix.MS_RELATIME | unix.MS_STRICTATIME | unix.MS_NODIRATIME
 
 // noteAccess is for the request that comes closest to a read. The kernel sets
 // no access times on FUSE, and answers reads from its cache without a word.

@@ -96,8 +96,8 @@ func tune(m mounts.Mount) {
 // kernel, it keeps the rule for access times unless they name another.
 func (s *Server) Remounted(flags uintptr) {
 	changed := uintptr(unix.MS_RDONLY | unix.MS_SYNCHRONOUS | unix.MS_DIRSYNC)
-	if rule := uintptr(AtimeFlags | unix.MS_NODIRATIME); flags&rule != 0 {
-		changed |= rule
+	if flags&AtimeFlags != 0 {
+		changed |= AtimeFlags
 	}
 	s.adapter.flags.Store(s.adapter.flags.Load()&^changed | flags&changed)
 }

@@ -17,6 +17,7 @@ const (
 // place is a name in a live directory, within a transaction.
 type place struct {
 	dir   catalog.Ino
+	flags catalog.Flags // of the directory
 	entry catalog.Entry // its Ino is 0 if the name is free
 }
 
@@ -27,7 +28,8 @@ func findPlace(tx *catalog.Tx, dir ID, name string) (place, error) {
 	if IsReserved(dir, name) {
 		return place{}, syscall.EPERM
 	}
-	switch n, err := tx.Inode(dir.ino()); {
+	n, err := tx.Inode(dir.ino())
+	switch {
 	case err != nil:
 		return place{}, err
 	case !n.IsDir():
@@ -39,19 +41,23 @@ func findPlace(tx *catalog.Tx, dir ID, name string) (place, error) {
 	if isOwn(err, syscall.ENOENT) {
 		err = nil
 	}
-	return place{dir: dir.ino(), entry: e}, err
+	return place{dir: dir.ino(), flags: n.Flags, entry: e}, err
 }
 
 func (p place) taken() bool { return p.entry.Ino != 0 }
 func (p place) isDir() bool { return p.entry.Type == syscall.S_IFDIR }
 
+func (p place) isProtected() bool {
+	return p.flags&catalog.Immutable != 0 || p.flags&catalog.AppendOnly != 0 && p.taken()
+}
+
 // point makes the name lead to an inode, or with 0 removes it, and updates the
 // directory. The caller sees to the links of the inodes.
 func (p place) point(tx *catalog.Tx, ino catalog.Ino, fileType uint32, now time.Time) error {
+	if p.isProtected() {
+		return syscall.EPERM
+	}
 	return tx.EditInode(p.dir, func(dir *catalog.Inode) error {
-		if dir.Flags&catalog.Immutable != 0 || dir.Flags&catalog.AppendOnly != 0 && p.taken() {
-			return syscall.EPERM
-		}
 		dir.Mtime, dir.Ctime = now, now
 		if p.isDir() {
 			dir.Links--
@@ -70,7 +76,7 @@ func (p place) point(tx *catalog.Tx, ino catalog.Ino, fileType uint32, now time.
 // dropLink takes from the inode at p the link that p is about to lose.
 func (v *Volume) dropLink(tx *catalog.Tx, p place, now time.Time) error {
 	return tx.EditInode(p.entry.Ino, func(n *catalog.Inode) error {
-		if isProtected(n) {
+		if isProtected(n) || p.isProtected() {
 			return syscall.EPERM
 		} else if n.IsDir() {
 			if empty, err := tx.IsEmpty(p.entry.Ino); !empty {
