@@ -269,6 +269,14 @@ func TestKernelRemountsReadOnlyAndBack(t *testing.T) {
 	remount("rw").expect(t, 1, "cannot become writable")
 }
 
+func TestStatSuggestsReadingABlockAtATime(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	if v.write("file", nil); v.stat("file").Blksize != blockSize {
+		t.Errorf("st_blksize is %d", v.stat("file").Blksize)
+	}
+}
+
 func TestMountsThatTheManualLists(t *testing.T) {
 	t.Parallel()
 	needRoot(t)

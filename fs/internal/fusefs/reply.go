@@ -10,6 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -17,8 +18,9 @@ const (
 	sectorSize = 512
 	dirSize    = 4096
 	spaceUnit  = 4096 // of statfs
-	// ioSize is what stat suggests for reads and writes.
-	ioSize = 128 << 10
+	// ioSize is what stat suggests for reads and writes. A program that reads
+	// that much after each seek, as Python does, should not decode more than a block or two.
+	ioSize = codec.BlockSize
 )
 
 func describe(out *fuse.Attr, attr *volume.Attr) {
