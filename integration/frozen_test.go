@@ -1,77 +1,104 @@
 package integration
 
 import (
-	"bytes"
 	"encoding/json"
-	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
-
-	"golang.org/x/sys/unix"
 )
-
-var freeze = flag.String("freeze", "", "as root, add a store of today's format to testdata under this `name`")
 
 // frozenTrees is what a frozen store must show, by the path of each tree's top.
 type frozenTrees map[string]listing
 
+// frozen is an archive with a store, and perhaps its password and its remote.
 // Every release must open these as they are. They are never made again.
-func TestFrozenStoresOpenWhole(t *testing.T) {
-	t.Parallel()
-	if *freeze != "" {
-		freezeStore(t, value(filepath.Abs("testdata/"+*freeze)))
+type frozen struct {
+	name, archive string
+	trees         frozenTrees
+}
+
+func frozenStores(t *testing.T) (all []frozen) {
+	for _, archive := range value(filepath.Glob(value(filepath.Abs("testdata/*.tar.gz")))) {
+		path := strings.TrimSuffix(archive, ".tar.gz")
+		f := frozen{name: filepath.Base(path), archive: archive}
+		must(t, json.Unmarshal(value(os.ReadFile(path+".json")), &f.trees))
+		all = append(all, f)
 	}
-	archives := value(filepath.Glob(value(filepath.Abs("testdata/*.tar.gz"))))
-	if len(archives) == 0 {
+	if len(all) == 0 {
 		t.Fatal("there are no frozen stores")
 	}
-	for _, archive := range archives {
-		var trees frozenTrees
-		must(t, json.Unmarshal(value(os.ReadFile(strings.TrimSuffix(archive, ".tar.gz")+".json")), &trees))
-		for _, without := range []string{"nothing", "index", "journal"} {
-			t.Run(filepath.Base(archive)+" without "+without, func(t *testing.T) {
-				v := newVolume(t)
-				v.sh(fmt.Sprintf("tar -xzf %q --no-same-owner; rm -rf store/%s", archive, without))
+	return all
+}
+
+func (f frozen) is(kind string) bool { return strings.HasSuffix(f.name, kind) }
+
+func (f frozen) thaw(t *testing.T) *volume {
+	v := newVolume(t).withOwnHome()
+	v.sh(fmt.Sprintf("tar -xzf %q --no-same-owner", f.archive))
+	if f.is("encrypted") {
+		v.password = []string{"--password-file", v.dir + "/password"}
+	}
+	return v
+}
+
+func (f frozen) expectIn(v *volume) {
+	for top, want := range f.trees {
+		want.expectAt(v.t, v.path(top), withIdentity)
+	}
+	for _, name := range codecs {
+		if u := v.usage("codecs/" + name); u.Codecs[name].Stored == 0 {
+			v.t.Errorf("codecs/%s has %+v", name, u)
+		}
+		v.rdcfs("codec", "get", "mnt/codecs/"+name).expect(v.t, 0, name+" ")
+	}
+	if !f.is("format1") {
+		v.try("lsattr mnt/flagged; stat -c %W mnt/flagged | grep -v '^0$'").expect(v.t, 0, "-iad-")
+		v.rdcfs("snapshot", "list", "mnt").expect(v.t, 0, "held")
+	}
+}
+
+func TestFrozenStoresOpenWhole(t *testing.T) {
+	t.Parallel()
+	for _, f := range frozenStores(t) {
+		harms := map[string]string{"as it is": "", "without its index": "rm -r store/index"}
+		if !f.is("crashed") {
+			harms["without its journal"] = "rm -r store/journal"
+		}
+		if !f.is("format1") && !f.is("crashed") {
+			harms["with bad sectors"] = "for s in store/segments/*.seg; do printf ruined | dd of=$s bs=1 seek=100 conv=notrunc; done; " +
+				"rdcfs fsck --repair store $(test ! -e password || echo --password-file password)"
+		}
+		for name, harm := range harms {
+			t.Run(f.name+" "+name, func(t *testing.T) {
+				v := f.thaw(t)
+				v.sh(harm)
 				v.mount()
 				v.sh("rdcfs fsck mnt; rdcfs gc mnt")
-				v.twice(func() {
-					for top, want := range trees {
-						want.expectAt(t, v.path(top), withIdentity)
-					}
-					for _, name := range codecs {
-						if u := v.usage("codecs/" + name); u.Codecs[name].Stored == 0 {
-							t.Errorf("codecs/%s has %+v", name, u)
-						}
-						v.rdcfs("codec", "get", "mnt/codecs/"+name).expect(t, 0, name+" ")
-					}
-				})
+				v.twice(func() { f.expectIn(v) })
 			})
 		}
 	}
 }
 
-// freezeStore leaves a checkpoint, a log after it, an index and history. Anyone may read its files.
-func freezeStore(t *testing.T, path string) {
-	v := mounted(t)
-	v.sh(oddTree + `cd odd; seq 9000 > numbers; setfattr -x trusted.secret numbers; chmod o+r nothing; rm new*; echo odd > 'Grüße, 世界'
-		cd ..; cp -a odd mnt/; mkdir mnt/codecs`)
-	for i, name := range codecs {
-		v.write("codecs/"+name, nil)
-		must(t, unix.Setxattr(v.path("codecs/"+name), "user.rdcfs.codec", []byte(name), 0))
-		v.write("codecs/"+name, slices.Concat(text(uint64(i), blockSize), bytes.Repeat([]byte{'r'}, blockSize), noise(1, 300)))
+func TestFrozenRemotesOpenWhole(t *testing.T) {
+	t.Parallel()
+	for _, f := range frozenStores(t) {
+		if f.is("format1") || f.is("crashed") {
+			continue
+		}
+		t.Run(f.name, func(t *testing.T) {
+			v := f.thaw(t)
+			v.unlocked("fsck", "remote").expect(t, 0, "clean")
+			v.unlocked("clone", "remote", "clone").expect(t, 0)
+			v.mountOf(v.dir+"/clone", func() { f.expectIn(v) })
+			v.mountOf(v.dir+"/remote", func() { f.expectIn(v) })
+			// Its store is still its writer.
+			v.unlocked("snapshot", "create", "store", "later").expect(t, 0)
+			v.unlocked("push", "store", "remote").expect(t, 0)
+			v.unlocked("snapshot", "list", "remote").expect(t, 0, "later")
+			v.mountOf(v.dir+"/remote", func() { f.expectIn(v) })
+		})
 	}
-	v.sh(`cp mnt/codecs/rdc mnt/shared; rdcfs snapshot create mnt first; echo more >> mnt/odd/numbers; rdcfs gc mnt
-		rdcfs snapshot create mnt second; rm mnt/odd/tiny; mv mnt/odd/dir mnt/moved; truncate -s 20000 mnt/shared`)
-	v.remount()
-	trees := frozenTrees{}
-	for _, top := range []string{"", ".snapshots/first", ".snapshots/second"} {
-		trees[top] = list(t, v.path(top), withIdentity)
-	}
-	v.unmount()
-	v.sh(fmt.Sprintf("set -C; tar -cS --exclude=reserve store | gzip -9n > %q.tar.gz", path))
-	must(t, os.WriteFile(path+".json", value(json.MarshalIndent(trees, "", " ")), 0o644))
 }
