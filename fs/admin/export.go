@@ -12,7 +12,7 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/rdcfs/rdcfs/fs/internal/archive"
+	"github.com/rdcfs/rdcfs/fs/internal/export"
 	"github.com/rdcfs/rdcfs/fs/internal/extract"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
 	"github.com/rdcfs/rdcfs/fs/internal/rights"
@@ -54,7 +54,7 @@ func exportJob(j *job, in exportInput) (incomplete bool, err error) {
 	if in.Measure {
 		defer j.measure([]volume.ID{top.ID}, true)()
 	}
-	err = archive.Export(j.ctx, j.volume, top, path.Base(in.Path), j.file, archive.ExportOptions{
+	err = export.Tar(j.ctx, j.volume, top, path.Base(in.Path), j.file, export.Options{
 		Dense: in.Dense,
 		Problem: func(path string, err error) {
 			incomplete = true
@@ -68,10 +68,10 @@ func exportJob(j *job, in exportInput) (incomplete bool, err error) {
 
 // Export writes a directory's contents, or a single file, as a pax tar stream.
 func Export(ctx context.Context, volume string, out io.Writer, opts ExportOptions) error {
-	return export(ctx, volume, opts, copyTo(out))
+	return exportTo(ctx, volume, opts, copyTo(out))
 }
 
-func export(ctx context.Context, volume string, opts ExportOptions, consume func(io.Reader) error) error {
+func exportTo(ctx context.Context, volume string, opts ExportOptions, consume func(io.Reader) error) error {
 	operation := exportOperation
 	if opts.Dense {
 		operation = denseExportOperation
@@ -99,7 +99,7 @@ func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error
 	defer relay.watch()()
 	failed := 0
 	var unpacking sync.Mutex
-	err := export(ctx, volume, opts, func(r io.Reader) (err error) {
+	err := exportTo(ctx, volume, opts, func(r io.Reader) (err error) {
 		unpacking.Lock()
 		defer unpacking.Unlock()
 		stream := bufio.NewReader(r)

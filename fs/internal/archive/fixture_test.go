@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rdcfs/rdcfs/fs/internal/export"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -151,7 +152,7 @@ func (f *fixture) read(name string) string {
 func (f *fixture) export(name string) []byte {
 	f.Helper()
 	var out bytes.Buffer
-	must(f, Export(f.Context(), f.v, f.attr(name), filepath.Base(name), &out, ExportOptions{Problem: f.opts.Problem, Skipped: f.opts.Skipped}))
+	must(f, export.Tar(f.Context(), f.v, f.attr(name), filepath.Base(name), &out, export.Options{Problem: f.opts.Problem, Skipped: f.opts.Skipped}))
 	return out.Bytes()
 }
 

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/fs/internal/rights"
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 )
 
 // uninterrupted repeats a system call that a signal cut short, as happens on
@@ -138,28 +139,28 @@ func readXattrs(buffer []byte, list func([]byte) (int, error), get func(string, 
 }
 
 // nextExtent finds the first data in [offset, size). It is empty if there is none.
-func nextExtent(fd int, offset, size int64) extent {
+func nextExtent(fd int, offset, size int64) tarfile.Extent {
 	start, err := uninterrupted(func() (int64, error) { return unix.Seek(fd, offset, unix.SEEK_DATA) })
 	if errors.Is(err, unix.ENXIO) || err == nil && start >= size {
-		return between(size, size)
+		return tarfile.Between(size, size)
 	} else if err == nil && start >= offset {
 		if end, err := unix.Seek(fd, start, unix.SEEK_HOLE); err == nil && end > start {
-			return between(start, min(end, size))
+			return tarfile.Between(start, min(end, size))
 		}
 	}
 	// The filesystem cannot tell, but reading finds the zeros too.
-	return between(offset, size)
+	return tarfile.Between(offset, size)
 }
 
 // copyFile copies the first size bytes of a file, and returns how many it had.
 func copyFile(write sink, fd int, size int64, buffer []byte) (int64, error) {
 	for offset := int64(0); offset < size; {
-		data := between(offset, size)
-		if size > chunkSize {
+		data := tarfile.Between(offset, size)
+		if size > tarfile.ChunkSize {
 			data = nextExtent(fd, offset, size)
 		}
 		for offset = data.Offset; offset < data.End(); {
-			chunk := buffer[:min(data.End()-offset, chunkSize-offset%chunkSize)]
+			chunk := buffer[:min(data.End()-offset, tarfile.ChunkSize-offset%tarfile.ChunkSize)]
 			n, err := uninterrupted(func() (int, error) { return unix.Pread(fd, chunk, offset) })
 			if err != nil || n == 0 {
 				return offset, blameSource(err)

@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 
 	"golang.org/x/sys/unix"
@@ -117,7 +118,7 @@ func TestMeasuringLeavesOutWhatTheImportDoes(t *testing.T) {
 func TestFileThatChangesIsCopiedAgain(t *testing.T) {
 	f, source := newFixture(t), newTree(t, "seq 400000 >log; touch -d 2020-01-01 log")
 	f.opts.Progress = func(r ImportResult) {
-		if r.Bytes == chunkSize {
+		if r.Bytes == tarfile.ChunkSize {
 			// The worst case: neither size nor mtime gives the change away.
 			cmd := exec.Command("sh", "-ec", "printf X 1<>log; touch -d 2020-01-01 log")
 			cmd.Dir = source

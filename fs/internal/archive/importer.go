@@ -1,5 +1,4 @@
-// Package archive moves whole trees into a volume, from a directory or a tar
-// stream, and out of it as a tar stream.
+// Package archive imports whole trees into a volume, from a directory or a tar stream.
 //
 // An import never changes a regular file's content in place. It gives the name
 // to a new file once that is whole, so a failure keeps the earlier copy, and a
@@ -17,6 +16,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -112,7 +112,7 @@ func runImport(ctx context.Context, v target, opts ImportOptions, body func(*imp
 }
 
 func (im *importer) work() {
-	buffer := make([]byte, chunkSize)
+	buffer := make([]byte, tarfile.ChunkSize)
 	for job := range im.jobs {
 		if len(im.jobs) < cap(im.jobs)/2 {
 			select {

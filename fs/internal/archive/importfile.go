@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -27,7 +28,7 @@ func ImportFile(ctx context.Context, v *volume.Volume, source *os.File, name, de
 		case old.IsDir():
 			err = blameSource(errors.New("the destination has a directory of this name; remove that, or choose another destination"))
 		case err == nil:
-			_, err = im.importOpen(p, name, int(source.Fd()), &old, make([]byte, chunkSize))
+			_, err = im.importOpen(p, name, int(source.Fd()), &old, make([]byte, tarfile.ChunkSize))
 		}
 		im.settle(name, err)
 		return nil

@@ -24,7 +24,7 @@ func ImportTar(ctx context.Context, v *volume.Volume, r io.Reader, dest string, 
 			return err
 		}
 		u := &unpacker{
-			importer: im, tar: in.tar, buffer: make([]byte, chunkSize),
+			importer: im, tar: in.tar, buffer: make([]byte, tarfile.ChunkSize),
 			seen: placeSet{}, listed: placeSet{}, withListing: map[volume.ID]bool{}, spared: map[place]bool{},
 			made: map[volume.ID]bool{}, dirs: map[volume.ID]*unpackedDir{}, postponed: map[place]postponedFile{}, busy: map[place]bool{},
 		}
@@ -250,7 +250,7 @@ func (u *unpacker) awaitWorkers() {
 // directory, it may run in a worker.
 func (u *unpacker) storeMember(p place, m *member, old *volume.Attr, have *metadata, take func(length int64) ([]byte, error)) (err error) {
 	fill := func(write sink) error {
-		for offset, length := range chunksOf(m.extents) {
+		for offset, length := range tarfile.Chunks(m.extents) {
 			chunk, err := take(length)
 			if err == nil {
 				err = write(offset, chunk)

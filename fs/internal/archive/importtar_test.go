@@ -198,7 +198,7 @@ func TestRecords(t *testing.T) {
 func FuzzImportTar(fuzz *testing.F) {
 	plain := tarOf(fuzz, "d/", "d/a=1", "s->../outside", "s/x=2", "h=>d/a", strings.Repeat("n", 200)+"=3")
 	sparse, err := (&tarfile.Member{
-		Name: "sparse", Mode: syscall.S_IFREG, Extents: []extent{between(1<<30, 1<<30+512)}, Size: 1 << 40, Xattrs: xattrs{"user.a": {1}},
+		Name: "sparse", Mode: syscall.S_IFREG, Extents: []tarfile.Extent{tarfile.Between(1<<30, 1<<30+512)}, Size: 1 << 40, Xattrs: xattrs{"user.a": {1}},
 	}).Encode()
 	must(fuzz, err)
 	for _, seed := range [][]byte{plain, gzipped(fuzz, plain), zstded(fuzz, plain), append(sparse, make([]byte, 1536)...)} {

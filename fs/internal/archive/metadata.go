@@ -2,7 +2,6 @@ package archive
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -134,22 +133,9 @@ func describe(v readable, attr *volume.Attr) (metadata, error) {
 	if attr.IsRegular() {
 		m.size = attr.Size
 	}
-	if !attr.HasXattrs {
-		return m, nil
-	}
-	names, err := v.XattrNames(attr.ID)
-	if err != nil {
-		return m, err
-	}
-	m.xattrs = xattrs{}
-	for _, name := range names {
-		if value, err := v.Xattr(attr.ID, name); err == nil {
-			m.xattrs[name] = value
-		} else if !errors.Is(err, syscall.ENODATA) {
-			return m, err
-		}
-	}
-	return m, nil
+	var err error
+	m.xattrs, err = volume.AllXattrs(v, attr)
+	return m, err
 }
 
 // sameAttributes leaves out the access time, which reading the source may change.

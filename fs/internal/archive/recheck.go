@@ -7,6 +7,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -22,7 +23,7 @@ type recheck struct {
 	buffer []byte
 
 	differs bool
-	agreed  []extent
+	agreed  []tarfile.Extent
 	digest  xxhash.Digest // of what agreed
 	end     int64
 }
@@ -32,7 +33,7 @@ func (im *importer) unlessSame(old *volume.Attr, m *metadata, fill filler) fille
 	return func(write sink) error {
 		buffer := installBuffers.Get().(*[volume.MaxInstall]byte)
 		defer installBuffers.Put(buffer)
-		r := recheck{v: im.v, old: old.ID, write: write, buffer: buffer[:chunkSize]}
+		r := recheck{v: im.v, old: old.ID, write: write, buffer: buffer[:tarfile.ChunkSize]}
 		r.digest.Reset()
 		err := fill(func(offset int64, data []byte) error {
 			if err := im.ctx.Err(); err != nil {
@@ -63,7 +64,7 @@ func (r *recheck) take(offset int64, data []byte) error {
 	if last := len(r.agreed) - 1; last >= 0 && r.end == offset {
 		r.agreed[last].Length += int64(len(data))
 	} else {
-		r.agreed = append(r.agreed, extent{Offset: offset, Length: int64(len(data))})
+		r.agreed = append(r.agreed, tarfile.Extent{Offset: offset, Length: int64(len(data))})
 	}
 	r.end = offset + int64(len(data))
 	_, err := r.digest.Write(data)
@@ -97,7 +98,7 @@ var errCopyChanged = sourceError{errors.New("the volume's copy changed while it 
 func (r *recheck) catchUp() error {
 	r.differs = true
 	again := xxhash.New()
-	for offset, length := range chunksOf(r.agreed) {
+	for offset, length := range tarfile.Chunks(r.agreed) {
 		have, ok := r.read(offset, length)
 		if !ok {
 			return errCopyChanged

@@ -7,7 +7,7 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// sink takes the data of a regular file, in order, and at most chunkSize at a time.
+// sink takes the data of a regular file, in order, and at most tarfile.ChunkSize at a time.
 type sink func(offset int64, data []byte) error
 
 // filler gives a file's data to a sink. It may correct the file's metadata, but not to a larger size.

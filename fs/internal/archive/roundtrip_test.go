@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/rdcfs/rdcfs/fs/internal/export"
+	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -89,7 +91,7 @@ func TestDamagedFilesAreLeftOut(t *testing.T) {
 	_, err := rand.NewChaCha8([32]byte{}).Read(noise)
 	must(t, err)
 	f.create("bad", syscall.S_IFREG, noise)
-	f.create("bad at the end", syscall.S_IFREG, append(bytes.Repeat([]byte{1}, maxBuffered), noise...))
+	f.create("bad at the end", syscall.S_IFREG, append(bytes.Repeat([]byte{1}, export.MaxBuffered), noise...))
 	f.create("good", syscall.S_IFREG, []byte("good"))
 	must(t, f.v.Close())
 	segments, err := filepath.Glob(filepath.Join(f.store, "segments", "*"))
@@ -111,14 +113,14 @@ func TestDamagedFilesAreLeftOut(t *testing.T) {
 
 func TestExportOfAChangingTree(t *testing.T) {
 	f := newFixture(t)
-	large := f.create("large", syscall.S_IFREG, bytes.Repeat([]byte{1}, maxBuffered+chunkSize+1))
+	large := f.create("large", syscall.S_IFREG, bytes.Repeat([]byte{1}, export.MaxBuffered+tarfile.ChunkSize+1))
 	f.create("next", syscall.S_IFREG, []byte("next"))
 	f.create("removed", syscall.S_IFREG, nil)
 	var out bytes.Buffer
-	must(t, Export(t.Context(), f.v, f.attr("/"), "", &out, ExportOptions{
+	must(t, export.Tar(t.Context(), f.v, f.attr("/"), "", &out, export.Options{
 		Problem: f.opts.Problem,
 		Progress: func(files, bytes int64) {
-			if files == 1 && bytes == chunkSize {
+			if files == 1 && bytes == tarfile.ChunkSize {
 				must(t, f.v.SetAttr(large, volume.Change{Size: new(int64(0))}), f.v.Unlink(volume.Root, "removed"))
 				f.ok(f.tryTar(tarOf(t, "next=replaced"), ""))
 				must(t, f.v.Collect(t.Context(), func(_, _ int64) {}))

@@ -1,4 +1,5 @@
-package archive
+// Package export writes a tree of a volume as a tar stream.
+package export
 
 import (
 	"bufio"
@@ -15,8 +16,8 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// ExportOptions say how to export. The functions may be nil.
-type ExportOptions struct {
+// Options say how to export. The functions may be nil.
+type Options struct {
 	// Dense writes holes as zeros, for a tar that knows no sparse files.
 	Dense bool
 	// Problem gets each file that is missing from the archive, or wrong in it.
@@ -27,14 +28,10 @@ type ExportOptions struct {
 	Progress func(files, bytes int64)
 }
 
-// maxBuffered is the most data that is read only once. A larger file is read a
-// first time to find damage, since a header cannot be taken back.
-const maxBuffered = 16 << 20
-
-// Export writes a pax tar of a directory's contents, in order of name, or of
+// Tar writes a pax tar of a directory's contents, in order of name, or of
 // any other file under the given name. Files that cannot be read go to
 // opts.Problem, and are no error. After an error, the stream has no end marker.
-func Export(ctx context.Context, v *volume.Volume, top volume.Attr, name string, w io.Writer, opts ExportOptions) error {
+func Tar(ctx context.Context, v *volume.Volume, top volume.Attr, name string, w io.Writer, opts Options) error {
 	x := &exporter{ctx: ctx, v: v, opts: opts, out: bufio.NewWriterSize(w, 256<<10), linked: map[volume.ID]*linkedFile{}}
 	if top.IsDir() {
 		// GNU tar sets the attributes of "." last only if all names start with it.
@@ -52,7 +49,7 @@ func Export(ctx context.Context, v *volume.Volume, top volume.Attr, name string,
 type exporter struct {
 	ctx    context.Context
 	v      *volume.Volume
-	opts   ExportOptions
+	opts   Options
 	out    *bufio.Writer
 	buffer []byte
 	linked map[volume.ID]*linkedFile
@@ -111,13 +108,13 @@ func (x *exporter) export(name string, id volume.ID) error {
 		return errDeleted
 	case err != nil:
 		return x.unreadable(name, id, err)
-	case m.fileType() == syscall.S_IFSOCK:
+	case m.Mode&syscall.S_IFMT == syscall.S_IFSOCK:
 		if x.opts.Skipped != nil {
 			x.opts.Skipped(path.Clean(name), "a tar archive cannot hold a socket")
 		}
 		return nil
 	}
-	start, err := m.encode()
+	start, err := m.Encode()
 	if err != nil {
 		return x.unreadable(name, id, err)
 	}
@@ -128,7 +125,7 @@ func (x *exporter) export(name string, id volume.ID) error {
 		return err
 	}
 	x.progress(1, bytesBefore+m.content-x.bytes)
-	if m.isDir() {
+	if m.Mode&syscall.S_IFMT == syscall.S_IFDIR {
 		return x.exportEntries(name, id)
 	}
 	x.noteName(id, m)
@@ -137,7 +134,7 @@ func (x *exporter) export(name string, id volume.ID) error {
 
 func (x *exporter) noteName(id volume.ID, m *member) {
 	if first := x.linked[id]; first == nil && m.links > 1 {
-		x.linked[id] = &linkedFile{m.name, m.links - 1}
+		x.linked[id] = &linkedFile{m.Name, m.links - 1}
 	} else if first != nil {
 		if first.namesLeft--; first.namesLeft == 0 {
 			delete(x.linked, id)
@@ -181,128 +178,4 @@ func (x *exporter) exportEntry(name string, dir volume.ID, e volume.Entry) error
 		e.ID = attr.ID
 	}
 	return x.unreadable(name, dir, errDeleted)
-}
-
-// load describes a file and makes sure that all of it can be read. Data of up
-// to maxBuffered bytes is then in the buffer.
-func (x *exporter) load(name string, id volume.ID) (*member, error) {
-	attr, err := x.v.Attr(id)
-	if err != nil {
-		return nil, err
-	}
-	m := &member{name: name}
-	if m.metadata, err = describe(x.v, &attr); err != nil {
-		return nil, err
-	}
-	if m.isRegular() {
-		m.content = m.size
-	}
-	switch first := x.linked[id]; {
-	case first != nil:
-		m.hardLink, m.target, m.size, m.xattrs = true, first.name, 0, nil
-	case m.isDir():
-		m.name += "/"
-	case m.isRegular():
-		if m.extents, err = x.extentsOf(id, m.size); err == nil {
-			err = x.readAhead(id, m.extents)
-		}
-	}
-	return m, err
-}
-
-func (x *exporter) extentsOf(id volume.ID, size int64) (extents []extent, err error) {
-	if x.opts.Dense {
-		return []extent{between(0, size)}, nil
-	}
-	for offset := int64(0); offset < size; {
-		start, err := x.v.SeekData(id, offset)
-		if errors.Is(err, syscall.ENXIO) || err == nil && start >= size {
-			break
-		} else if err != nil {
-			return nil, err
-		}
-		if offset, err = x.v.SeekHole(id, start); errors.Is(err, syscall.ENXIO) {
-			return nil, errShrank
-		} else if err != nil {
-			return nil, err
-		}
-		if offset > start {
-			extents = append(extents, between(start, min(offset, size)))
-		}
-	}
-	if tarfile.TotalLength(extents) < size {
-		// What a truncation took must not pass for a hole.
-		if attr, err := x.v.Attr(id); err != nil {
-			return nil, err
-		} else if attr.Size < size {
-			return nil, errShrank
-		}
-	}
-	return tarfile.FitMap(extents), nil
-}
-
-func (x *exporter) read(id volume.ID, offset int64, dst []byte) error {
-	if err := x.ctx.Err(); err != nil {
-		return err
-	}
-	n, err := x.v.Read(id, offset, dst)
-	if err == nil && n < len(dst) {
-		return errShrank
-	}
-	return err
-}
-
-func (x *exporter) readAhead(id volume.ID, extents []extent) error {
-	buffered := tarfile.TotalLength(extents) <= maxBuffered
-	x.buffer = x.buffer[:0]
-	for offset, length := range chunksOf(extents) {
-		start := 0
-		if buffered {
-			start = len(x.buffer)
-		}
-		x.buffer = slices.Grow(x.buffer[:start], int(length))[:start+int(length)]
-		if err := x.read(id, offset, x.buffer[start:]); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// writeData writes exactly as much as the header has promised.
-func (x *exporter) writeData(id volume.ID, m *member) error {
-	total := tarfile.TotalLength(m.extents)
-	if total <= maxBuffered {
-		if _, err := x.out.Write(x.buffer[:total]); err != nil {
-			return err
-		}
-		return writeZeros(x.out, tarfile.Padding(total))
-	}
-	x.buffer = slices.Grow(x.buffer[:0], chunkSize)
-	left := total
-	for offset, length := range chunksOf(m.extents) {
-		chunk := x.buffer[:length]
-		if err := x.read(id, offset, chunk); err != nil {
-			err = fmt.Errorf("the archive has zeros for it from byte %d on: %w", offset, err)
-			if err := x.unreadable(m.name, id, err); err != nil {
-				return err
-			}
-			break
-		}
-		if _, err := x.out.Write(chunk); err != nil {
-			return err
-		}
-		left -= length
-		x.progress(0, length)
-	}
-	return writeZeros(x.out, left+tarfile.Padding(total))
-}
-
-func writeZeros(out *bufio.Writer, count int64) error {
-	var zeros [tarfile.BlockSize]byte
-	for ; count > 0; count -= tarfile.BlockSize {
-		if _, err := out.Write(zeros[:min(count, tarfile.BlockSize)]); err != nil {
-			return err
-		}
-	}
-	return nil
 }
