@@ -58,6 +58,7 @@ func TestKernelLeavesProtectedFilesAlone(t *testing.T) {
 			expectErrno(t, "chmod of "+name, os.Chmod(path, 0o700), syscall.EPERM)
 			expectErrno(t, "chown of "+name, os.Chown(path, 1, 1), syscall.EPERM)
 			expectErrno(t, "dating "+name, os.Chtimes(path, time.Time{}, time.Unix(1, 0)), syscall.EPERM)
+			expectErrno(t, "a codec for "+name, unix.Setxattr(path, "user.rdcfs.codec", []byte("lzw"), 0), syscall.EPERM)
 			expectErrno(t, "setxattr on "+name, unix.Setxattr(path, "user.a", nil, 0), syscall.EPERM)
 		}
 		for _, name := range []string{"i", "a"} {
@@ -123,6 +124,7 @@ func TestChattrHoldsAgainstOwnersImportAndGo(t *testing.T) {
 	v.asNobody("chattr +i mnt/free").expect(t, 1, "not permitted")
 	v.try("chattr -i mnt/.snapshots/s/i").expect(t, 1, "Read-only")
 	v.try("rm src/gone; for f in i a free d/f d/new; do echo newer > src/$f; done; rdcfs import --delete mnt src /").expect(t, 1, "1 imported", "6 failed")
+	v.try("rdcfs codec set -r zstd mnt; rdcfs codec get mnt/i").expect(t, 0, "zstd")
 	v.unmount()
 
 	opened := value(rdcfs.Open(v.store, rdcfs.Options{}))

@@ -82,6 +82,24 @@ func TestKernelKeepsASnapshotMountedWhileItsVolumeComesAndGoes(t *testing.T) {
 	v.mount()
 }
 
+func TestSnapshotOfAUsersStoreIsMountedByRootAndAgainAfterAKill(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	v := newVolume(t)
+	v.sh("mkdir src; echo data > src/file; rdcfs import store src /; rdcfs snapshot create store s; chown -R 65534:65534 store")
+	s := v.mountSnapshot(v.store, "snap", "-o", "snapshot=s,allow_other")
+	v.try("flock -s store rdcfs gc store").expect(t, 1, "perhaps for the snapshot on "+s.mnt)
+	v.asNobody("cat snap/file").expect(t, 0, "data")
+	exited := s.exited
+	s.kill()
+	<-exited
+	s.mount("--snapshot", "s")
+	s.expectFile("file", []byte("data\n"))
+	must(t, s.daemon.Process.Signal(syscall.SIGTERM))
+	s.awaitCleanExit()
+	v.expectStoreIsNobodys()
+}
+
 func TestMountOfADeletedSnapshotGivesErrors(t *testing.T) {
 	t.Parallel()
 	for _, whileMounted := range []bool{true, false} {

@@ -186,6 +186,9 @@ func advise(store string, err error) error {
 		if m, ok := mounts.Of(store); ok && m.ReadOnly {
 			return fmt.Errorf("%w: %w", err, mountedReadOnly(m))
 		}
+		if m, ok := mounts.OfSnapshot(store); ok {
+			return fmt.Errorf("%w by another process, perhaps for the snapshot on %s: wait for that to finish, or unmount it", err, m.Point)
+		}
 		return fmt.Errorf("%w by another process: wait for that to finish", err)
 	case errors.Is(err, blockstore.ErrNeedsRepair):
 		return fmt.Errorf("%w: copy the store if you can, then run 'rdcfs fsck --repair %s'", err, store)

@@ -81,6 +81,14 @@ func Of(store string) (Mount, bool) {
 	return Find(func(m Mount) bool { return m.IsRdcfs() && m.Source == store })
 }
 
+// OfSnapshot returns where some snapshot of the store at a canonical path is mounted.
+func OfSnapshot(store string) (Mount, bool) {
+	return Find(func(m Mount) bool {
+		its, isSnapshot := m.SnapshotStore()
+		return isSnapshot && its == store
+	})
+}
+
 // OnDevice returns a mount of the volume that has the given st_dev.
 func OnDevice(dev uint64) (Mount, bool) {
 	device := fmt.Sprintf("%d:%d", unix.Major(dev), unix.Minor(dev))

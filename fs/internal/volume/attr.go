@@ -132,14 +132,15 @@ func (v *Volume) CodecOf(n *catalog.Inode) codec.Codec {
 	return v.codec
 }
 
-// SetCodec sets what CodecOf returns; 0 is the volume's default.
+// SetCodec sets what CodecOf returns; 0 is the volume's default. That
+// changes no content, so a file's flags do not stand in its way.
 func (v *Volume) SetCodec(id ID, c codec.Codec) error {
 	// What was written before keeps the codec that it was written under.
 	if err := cmp.Or(v.checkRoomToChange(), v.Flush(id)); err != nil {
 		return err
 	}
 	return v.change(id, func(_ *catalog.Tx, n *catalog.Inode) error {
-		if !n.IsRegular() && !n.IsDir() || isProtected(n) {
+		if !n.IsRegular() && !n.IsDir() {
 			return syscall.EPERM
 		}
 		n.Codec = c

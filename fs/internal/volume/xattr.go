@@ -129,6 +129,12 @@ func (c XattrChange) apply(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) er
 }
 
 func (v *Volume) setCodecByName(id ID, name []byte) error {
+	// Unlike the volume's owner, a file's is held to its flags.
+	if attr, err := v.Attr(id); err != nil {
+		return err
+	} else if isProtected(&attr.Inode) {
+		return syscall.EPERM
+	}
 	if name == nil {
 		return v.SetCodec(id, 0)
 	}
