@@ -73,7 +73,8 @@ const paceSeconds = 60
 
 // pace returns how much is done in a second, or 0 if it is too early to tell.
 func (g *gauge) pace(done int64, now time.Time) float64 {
-	if n := len(g.recent); n == 0 || done < g.recent[n-1].done { // a new phase counts from the start
+	// The work may take a while to begin, and each phase of it counts from the start.
+	if n := len(g.recent); n == 0 || done == 0 || done < g.recent[n-1].done {
 		g.recent = []reading{{now, done}}
 	} else if now.Sub(g.recent[n-1].at) >= time.Second {
 		g.recent = append(g.recent[max(n-paceSeconds, 0):], reading{now, done})

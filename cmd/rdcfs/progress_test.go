@@ -21,7 +21,7 @@ func TestGaugeTellsTheTimeLeft(t *testing.T) {
 		{admin.Progress{Bytes: 4 * miB, TotalBytes: 1 << 62}, "working: 4.0 MiB of 4.0 EiB (0%), 1.0 MiB/s"},
 		{admin.Progress{TotalFiles: 4000}, "working: 0 of 4,000 files (0%)"},
 		{admin.Progress{TotalFiles: 4000}, "working: 0 of 4,000 files (0%)"},
-		{admin.Progress{Files: 1000, TotalFiles: 4000}, "working: 1,000 of 4,000 files (25%), 7s left"},
+		{admin.Progress{Files: 1000, TotalFiles: 4000}, "working: 1,000 of 4,000 files (25%), 4s left"},
 	} {
 		if got := g.read(step.Progress, time.Unix(int64(second), 0)); got != step.want {
 			t.Errorf("got %q, want %q", got, step.want)

@@ -61,7 +61,15 @@ func outcomeOf(err error) (Cloned, error) {
 }
 
 func cloneRemote(ctx context.Context, remote, store string, lazy bool, w Watcher) (Cloned, error) {
-	j := &job{watcher: w}
+	// A meter must not run over the question for the password.
+	j := &job{}
+	if w.Progress != nil {
+		j.watcher.Progress = func(p Progress) {
+			if p != (Progress{}) {
+				w.Progress(p)
+			}
+		}
+	}
 	defer j.watch()()
 	opts := blockstore.CloneOptions{Options: blockstore.Options{Access: accessFor(remote)}, Lazy: lazy, Progress: j.progressInBytes}
 	return outcomeOf(unlock(ctx, remote, func(password string) error {

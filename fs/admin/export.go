@@ -94,9 +94,8 @@ func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error
 	// The export and the unpacking report from two goroutines.
 	relay := &job{watcher: opts.Watcher}
 	if opts.Watcher.Notice = relay.notice; opts.Watcher.Progress != nil {
-		opts.Watcher.Progress = relay.progress
+		opts.Watcher.Progress = relay.show
 	}
-	defer relay.watch()()
 	failed := 0
 	var unpacking sync.Mutex
 	err := exportTo(ctx, volume, opts, func(r io.Reader) (err error) {

@@ -80,7 +80,8 @@ func sizeOf(ctx context.Context, v *volume.Volume, tops []volume.ID, recursive b
 
 const progressInterval = 100 * time.Millisecond
 
-// watch passes progress on to the watcher until the returned function is called, and once more then.
+// watch passes progress on to the watcher until the returned function is called, and
+// then once more if there is any.
 func (j *job) watch() (stop func()) {
 	done := make(chan struct{})
 	var relay sync.WaitGroup
@@ -93,15 +94,21 @@ func (j *job) watch() (stop func()) {
 			}
 			var latest Progress
 			j.update(func(p *Progress) { latest = *p })
-			j.watchMu.Lock()
-			j.watcher.Progress(latest.withinTotals())
-			j.watchMu.Unlock()
+			if !last || latest != (Progress{}) {
+				j.show(latest.withinTotals())
+			}
 		}
 	})
 	return func() {
 		close(done)
 		relay.Wait()
 	}
+}
+
+func (j *job) show(p Progress) {
+	j.watchMu.Lock()
+	defer j.watchMu.Unlock()
+	j.watcher.Progress(p)
 }
 
 // withinTotals allows for files that have grown since they were measured, and
