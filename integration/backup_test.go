@@ -72,11 +72,13 @@ func TestThirtyNightsOfBackups(t *testing.T) {
 	}
 }
 
-// shellBlocks returns the sh code blocks of a document, as one script.
-func shellBlocks(t *testing.T, document string) string {
+// typedIn returns the commands that a document shows with their output, as one script.
+func typedIn(t *testing.T, document string) string {
 	var script strings.Builder
-	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllSubmatch(value(os.ReadFile(document)), -1) {
-		script.Write(block[1])
+	for line := range strings.Lines(string(value(os.ReadFile(document)))) {
+		if command, ok := strings.CutPrefix(line, "$ "); ok {
+			script.WriteString(command)
+		}
 	}
 	if script.Len() == 0 {
 		t.Fatal(document + " has no commands")
@@ -96,24 +98,21 @@ func TestBackupGuide(t *testing.T) {
 func followBackupGuide(t *testing.T, v *volume, remote string) {
 	needFUSE(t)
 	needTools(t, "rsync")
-	guide := regexp.MustCompile(`s3://[^' ]*`).ReplaceAllLiteralString(shellBlocks(t, "../docs/backup.md"), remote)
-	v.store, v.mnt = v.dir+"/srv/backup.store", v.dir+"/srv/backup"
-	v.sh("mkdir -p home/ann etc; echo precious > home/ann/thesis.tex; echo config > etc/hostname")
-	v.sh(regexp.MustCompile(`([ "])/`).ReplaceAllString(guide, "${1}"+v.dir+"/"))
-	v.try("cat {.,recovered,urgent,srv/backup/.snapshots/2*/home/ann}/thesis.tex; rdcfs export srv/backup.store etc | tar -xO").
-		expect(t, 0, strings.Repeat("precious\n", 4)+"config\n")
+	guide := regexp.MustCompile(`s3://[^' ]*`).ReplaceAllLiteralString(typedIn(t, "../docs/backup.md"), remote)
+	v.store, v.mnt = v.dir+"/srv/disk/store", v.dir+"/srv/backup"
+	v.password = []string{"--password-file", v.dir + "/etc/rdcfs/backup.password"}
+	v.sh("mkdir -p home/ann srv/disk; echo precious > home/ann/thesis.tex")
+	v.sh(regexp.MustCompile(`([ =])(/srv|/home|/etc)`).ReplaceAllString(guide, "${1}"+v.dir+"$2"))
+	v.try("cat {.,recovered,urgent,srv/backup/.snapshots/2*/home/ann}/thesis.tex").expect(t, 0, strings.Repeat("precious\n", 4))
+	v.rdcfs("snapshot", "delete", v.mnt, "first").expect(t, 1, "is held")
 }
 
 func TestRemoteManual(t *testing.T) {
 	t.Parallel()
 	v := newVolume(t).withOwnHome()
 	v.mount()
-	script := "mkdir usb; seq 1000 > mnt/numbers; rdcfs snapshot create mnt monday\n"
-	for line := range strings.Lines(string(value(os.ReadFile("../docs/remote.md")))) {
-		if command, ok := strings.CutPrefix(line, "$ "); ok {
-			script += strings.ReplaceAll(command, "/media/", "")
-		}
-	}
+	script := "mkdir usb; seq 1000 > mnt/numbers; rdcfs snapshot create mnt monday\n" +
+		strings.ReplaceAll(typedIn(t, "../docs/remote.md"), "/media/", "")
 	t.Cleanup(func() { v.rdcfs("umount", "view") })
 	v.try(script).expect(t, 0, "monday", "\nnumbers\n", "Behind by", "made a new store")
 	v.rdcfs("push", "mnt").expect(t, 1, "not the remote's writer")
