@@ -212,3 +212,17 @@ func TestSegmentsOfFormatOneLeaveTheDisk(t *testing.T) {
 	r.expectRemote(r.model)
 	r.model.expectIn(t, r.clone(false))
 }
+
+func TestNoRoomIsKeptForTheParityOfDataThatHasLeft(t *testing.T) {
+	r := inDirectory(t)
+	for _, protectFirst := range []bool{true, false} {
+		if r.fill(20); protectFirst {
+			must(t, r.store.Protect())
+		}
+		r.push()
+		must(t, r.keepNothing(r.store))
+		if owed := r.store.space.parityOwed.Load(); owed != 0 || len(r.localSegments(r.store)) > 0 {
+			t.Errorf("%d bytes are kept for the parity of %v", owed, r.localSegments(r.store))
+		}
+	}
+}

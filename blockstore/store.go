@@ -114,7 +114,8 @@ type Store struct {
 	writer        *segment.Writer
 	staging       []byte
 	counters      counters
-	pending       []entry.Entry // committed, and in no batch yet
+	owed          map[segment.ID]int // the parity that is still to be written
+	pending       []entry.Entry      // committed, and in no batch yet
 	pendingBytes  int
 	batchedBytes  int    // in batches that are not durable
 	lastSeq       uint64 // of the newest batch

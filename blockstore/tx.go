@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync"
 	"time"
 
@@ -78,8 +79,8 @@ type Tx struct {
 	records  []byte                      // for the end of the newest segment
 	end      segment.Place               // of that segment, once there are records
 	guard    segment.Guard
-	owed     int  // the change to the parity that is still to be written
-	quiet    bool // a remote need not learn of it
+	bare     []segment.ID // those that are to have no sidecar
+	quiet    bool         // a remote need not learn of it
 	err      error
 }
 
@@ -162,7 +163,6 @@ func (tx *Tx) segment(id segment.ID) *segmentInfo {
 	if tx.segments[id] == nil {
 		info, err := readSegmentInfo(tx.View.index, id)
 		tx.segments[id], tx.err = &info, cmp.Or(tx.err, err)
-		tx.owed -= info.parityOwed()
 		tx.counters.nextSegment = max(tx.counters.nextSegment, id+1)
 	}
 	return tx.segments[id]
@@ -178,7 +178,28 @@ func (tx *Tx) account(id segment.ID, difference usage) {
 func (tx *Tx) cover(id segment.ID, length int) {
 	info := tx.segment(id)
 	tx.counters.parity += uint64(parity.Size(length) - parity.Size(info.covered))
-	info.covered = length
+	if info.covered = length; length == 0 {
+		tx.bare = append(tx.bare, id)
+	}
+}
+
+// noteOwed keeps room for the parity of what this opening has written, until
+// that is made or the segment leaves the disk.
+func (tx *Tx) noteOwed() {
+	s := tx.store
+	for id, info := range tx.segments {
+		before, owed := s.owed[id], 0
+		if grows := len(tx.records) > 0 && id == tx.end.Segment; grows || before > 0 && !slices.Contains(tx.bare, id) {
+			owed = info.parityOwed()
+		}
+		if s.space.parityOwed.Add(int64(owed - before)); owed == 0 {
+			delete(s.owed, id)
+		} else if s.owed == nil {
+			s.owed = map[segment.ID]int{id: owed}
+		} else {
+			s.owed[id] = owed
+		}
+	}
 }
 
 func (tx *Tx) commit() error {
@@ -187,7 +208,7 @@ func (tx *Tx) commit() error {
 		return tx.err
 	}
 	for id, info := range tx.segments {
-		if tx.owed += info.parityOwed(); info.usage == (usage{}) {
+		if info.usage == (usage{}) {
 			tx.cover(id, 0)
 			tx.index.Set(segmentKey(id), nil)
 		} else {
@@ -216,8 +237,7 @@ func (tx *Tx) commit() error {
 	if tx.counters.total.garbage() > s.counters.total.garbage() {
 		s.collector.noteGarbage(tx.counters.total)
 	}
-	// What an earlier opening left owing was never added.
-	s.space.parityOwed.Store(max(s.space.parityOwed.Load()+int64(tx.owed), 0))
+	tx.noteOwed()
 	if s.setCounters(tx.counters); counted {
 		s.changeCounted = true
 		s.pusher.noteChange(tx.counters.generation, time.Now())
