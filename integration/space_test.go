@@ -186,3 +186,35 @@ func TestAFileThatStartsWithSharedDataIsFreedOnAFullDisk(t *testing.T) {
 	v.write("new", noise(3, miB))
 	v.expectFile("kept", shared)
 }
+
+// Removing any one of the references to a block frees nothing.
+func TestDeletedCopiesAreFreedOnAFullDisk(t *testing.T) {
+	t.Parallel()
+	// The first MiB is still in use, where kept says.
+	for name, c := range map[string]struct{ prepare, free, kept string }{
+		"files, beside an open one":      {"cp mnt/a mnt/b; head -c 1M mnt/a > mnt/c", "exec 3< mnt/c; rm mnt/[abc]", "<&3"},
+		"a shifted copy, one by one":     {"(echo; cat mnt/a) > mnt/b; head -c 1M mnt/a > mnt/c", "rm mnt/b; ! touch mnt/d; rm mnt/a", "mnt/c"},
+		"the end of a file that repeats": {"cat mnt/a mnt/a > mnt/b; rm mnt/a", "truncate -s 1M mnt/b", "mnt/b"},
+		"a snapshot, beside another": {
+			"cp mnt/a mnt/b; rdcfs snapshot create mnt s; rm mnt/a; truncate -s 1M mnt/b; rdcfs snapshot create mnt t; rm mnt/b",
+			"rdcfs snapshot delete mnt s", "mnt/.snapshots/t/b",
+		},
+		"a file and a snapshot": {
+			"head -c 1M mnt/a > mnt/c; rdcfs snapshot create mnt s; cp mnt/a mnt/b; rm mnt/a",
+			"rdcfs snapshot delete mnt s; rm mnt/b", "mnt/c",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			v, d := onDisk(t, 130*miB)
+			v.mount()
+			v.write("a", noise(1, 50*miB))
+			v.sh("head -c 1M mnt/a > want; " + c.prepare)
+			v.unmount()
+			// As it is after other deletions have taken their part.
+			must(t, os.Truncate(v.store+"/reserve", 9*miB))
+			d.hog()
+			v.mount()
+			v.sh(c.free + "; head -c 1M /dev/urandom | dd of=mnt/new bs=1M conv=fsync; cmp want " + c.kept)
+		})
+	}
+}

@@ -40,15 +40,23 @@ func (v *Volume) cleanInBackground(ctx context.Context) {
 // and frees what only deleted snapshots held. It can stop at any point, and it
 // lets others in between its steps.
 func (v *Volume) clean(ctx context.Context) error {
-	return v.cleanUntil(ctx, func() bool { return false })
+	return v.cleanUntil(ctx, thorough, func() bool { return false })
 }
 
-func (v *Volume) cleanUntil(ctx context.Context, enough func() bool) error {
+// effort says whether cleaning on a full disk may look through all that was deleted.
+type effort bool
+
+const brief, thorough effort = false, true
+
+func (v *Volume) cleanUntil(ctx context.Context, how effort, enough func() bool) error {
 	stopped := func() bool { return ctx.Err() != nil || enough() }
 	failure := v.finishAll(stopped)
 	var err error
 	for more := true; more && err == nil && !stopped(); {
 		more, err = v.cleanStep(func() (bool, error) { return v.sweeper.Step(v.store) })
+	}
+	if how == thorough && errors.Is(errors.Join(err, failure), syscall.ENOSPC) && !stopped() {
+		err = cmp.Or(v.freeByBlock(stopped), err)
 	}
 	if err = cmp.Or(err, failure, ctx.Err()); err != nil || enough() {
 		v.orphans.Store(true)

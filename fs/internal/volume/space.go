@@ -32,7 +32,7 @@ func (v *Volume) admit(size int64) error {
 		return err
 	}
 	admitted := onceTrue(func() bool { return v.tryAdmit(size) })
-	err := v.makeRoom(admitted)
+	err := v.makeRoom(thorough, admitted)
 	if isOwn(err, syscall.ENOSPC) {
 		if v.warn("no room was made by way of the remote", v.store.AwaitRoom(admitted, v.impatience.givenUp)); admitted() {
 			return nil
@@ -60,7 +60,8 @@ func (v *Volume) HasRoomAfter(failure error, size int64) bool {
 // checkRoomToChange is checkRoom for a change that only takes journal. It may
 // use the room that new data may not, short of what deleting needs.
 func (v *Volume) checkRoomToChange() error {
-	return v.makeRoom(onceTrue(func() bool { return !v.store.Cramped() }))
+	// The kernel sets the times of each file that rm -r deletes.
+	return v.makeRoom(brief, onceTrue(func() bool { return !v.store.Cramped() }))
 }
 
 // onceTrue keeps the first yes. Freeing stops when there is room, and a step of
@@ -88,7 +89,7 @@ func (v *Volume) checkRoomToRemove() error {
 const garbagePerRound = 32 << 20
 
 // makeRoom frees, if need be, what is only waiting to be freed.
-func (v *Volume) makeRoom(enough func() bool) error {
+func (v *Volume) makeRoom(how effort, enough func() bool) error {
 	if err := v.store.Writable(); err != nil || enough() {
 		return err
 	}
@@ -97,7 +98,7 @@ func (v *Volume) makeRoom(enough func() bool) error {
 	for more := true; more && !enough(); {
 		goal := v.store.Stats().GarbageBytes + garbagePerRound
 		more = false
-		cleanErr := v.cleanUntil(context.Background(), func() bool {
+		cleanErr := v.cleanUntil(context.Background(), how, func() bool {
 			more = more || v.store.Stats().GarbageBytes >= goal
 			return more
 		})

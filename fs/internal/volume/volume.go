@@ -72,6 +72,7 @@ type Volume struct {
 	cleanMu sync.Mutex // takes one step of cleaning
 	sweeper catalog.Sweeper
 	passed  map[ID]int64 // how far cleaning has looked into the files that wait for room
+	byBlock blockRound
 	// gate is shared by all that makes blocks dirty, so that a snapshot can stop it.
 	gate sync.RWMutex
 
