@@ -159,6 +159,28 @@ func TestProtectOutlastsADiskThatFailsForAMoment(t *testing.T) {
 	closeClean(t, s)
 }
 
+func TestASegmentThatTheDiskRefusedForLongGetsItsParityLater(t *testing.T) {
+	t.Parallel()
+	var failing atomic.Bool
+	s, m := mustOpen(t, t.TempDir(), Options{fault: func(op disk.Op, path string) error {
+		if op == disk.OpRead && strings.HasSuffix(path, ".seg") && failing.Load() && inRead() {
+			return syscall.EIO
+		}
+		return nil
+	}}), model{}
+	s.stop()
+	s.workers.Wait()
+	fill(t, s, m, 0, 40)
+	s.sealSegment()
+	failing.Store(true)
+	must(t, s.Protect())
+	failing.Store(false)
+	must(t, s.Protect())
+	flipBit(t, onlyFile(t, s.dir.Path, "segments/*.seg"), func(int64) int64 { return 100 })
+	m.expectIn(t, s)
+	closeClean(t, s)
+}
+
 func TestParityIsNeverMadeOfDamage(t *testing.T) {
 	s, m := withoutParity(t), model{}
 	fill(t, s, m, 0, 40)

@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -27,6 +28,8 @@ type protector struct {
 	mu     sync.Mutex // covers one segment
 	from   segment.ID // those below have been seen to
 	buffer []byte
+	// refused are the segments that got none because the disk would not read them.
+	refused []segment.ID
 
 	// The sidecar of a segment that fills up is made as it is written, which spares reading it back.
 	stream *parity.Stream // under the store's writeMu
@@ -143,9 +146,32 @@ func (p *protector) catchUp(ctx context.Context, newestToo bool) (behind bool, e
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.from = max(p.from, unsealed); newestToo {
-		p.buffer = nil
+		err, p.buffer = cmp.Or(err, p.coverRefused(ctx)), nil
 	}
 	return behind, err
+}
+
+// coverRefused covers the segments that the disk reads again by now. It needs mu.
+func (p *protector) coverRefused(ctx context.Context) (err error) {
+	s := p.store
+	p.refused = slices.DeleteFunc(p.refused, func(id segment.ID) bool {
+		info, infoErr := s.segmentInfo(id)
+		if infoErr == nil && (info.live == 0 || info.covered == info.length() || s.isAway(id)) {
+			return true
+		} else if infoErr != nil || err != nil {
+			return false
+		}
+		// One that still cannot be read has been reported.
+		in, readErr := s.inspect(ctx, info, p.buffer)
+		if readErr != nil || !in.intact {
+			return readErr == nil && !in.refused
+		}
+		if err = s.mender.keep(in); err == nil {
+			err = p.coverWith(info, in.image[:info.length()])
+		}
+		return err == nil
+	})
+	return err
 }
 
 // coverAll also covers the segments that were written without parity.
@@ -208,6 +234,9 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 		return err
 	} else if !in.intact {
 		s.log.Warn("a damaged segment gets no parity; what is intact of it moves", "segment", id)
+		if in.refused && !slices.Contains(p.refused, id) {
+			p.refused = append(p.refused, id)
+		}
 		return s.collector.rescue(in)
 	}
 	return p.coverWith(info, in.image[:info.length()])
