@@ -57,6 +57,17 @@ func TestSnapshotMountsAsTheTreeThatItWas(t *testing.T) {
 	before.expectAt(t, v.store, withMtimes)
 }
 
+// London's offset was once no whole number of minutes.
+func TestOldTimesCrossFromTheDaemon(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t)
+	v.env = []string{"TZ=Europe/London"}
+	v.mount()
+	v.sh("touch -d '1601-01-01 UTC' mnt/old; rdcfs snapshot create mnt s")
+	v.mountSnapshot(v.store, "snap", "--snapshot", "s")
+	v.try("rdcfs ls -l mnt; ls snap; stat -c %Y snap/old").expect(t, 0, "1600-12-31", "-11644473600")
+}
+
 func TestKernelKeepsASnapshotMountedWhileItsVolumeComesAndGoes(t *testing.T) {
 	t.Parallel()
 	v := newEncrypted(t)

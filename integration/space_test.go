@@ -80,6 +80,20 @@ func TestChangesThatFreeNothingLeaveRoomForDeleting(t *testing.T) {
 	v.write("new", noise(2, 10*miB))
 }
 
+func TestTruncatingNeedsNoRoomForTheLastBlock(t *testing.T) {
+	t.Parallel()
+	v, d := onDisk(t, 100*miB)
+	v.mount()
+	v.write("big", noise(1, 40*miB))
+	v.unmount()
+	v.sh("truncate -s 9M disk/store/reserve")
+	d.hog()
+	v.mount()
+	must(t, os.Truncate(v.path("big"), 1))
+	must(t, os.Truncate(v.path("big"), 100))
+	v.twice(func() { v.expectFile("big", append(noise(1, 40*miB)[:1], make([]byte, 99)...)) })
+}
+
 func TestAnotherProgramTakesTheLastByte(t *testing.T) {
 	t.Parallel()
 	v, d := onDisk(t, 200*miB)

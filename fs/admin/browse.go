@@ -71,7 +71,7 @@ var typeNames = map[uint32]string{
 func describeEntry(name string, a *volume.Attr) Entry {
 	return Entry{
 		Name: name, Type: typeNames[a.Type()], Mode: a.Mode & 0o7777, Links: a.Links, UID: a.UID, GID: a.GID,
-		Size: a.Size, Mtime: a.Mtime, Target: a.Target,
+		Size: a.Size, Mtime: a.Mtime.UTC(), Target: a.Target, // gob refuses some old local zones
 	}
 }
 
@@ -115,7 +115,10 @@ func (j *job) list(out *gob.Encoder, dirPath string, dir volume.ID, recursive bo
 // List visits the entries of a directory in order of name, or the one file that
 // opts.Path names, until visit fails.
 func List(ctx context.Context, volume string, opts ListOptions, visit func(Entry) error) error {
-	_, err := listOperation.callInto(ctx, volume, Watcher{}, opts, decodeEach(visit))
+	_, err := listOperation.callInto(ctx, volume, Watcher{}, opts, decodeEach(func(e Entry) error {
+		e.Mtime = e.Mtime.Local()
+		return visit(e)
+	}))
 	return err
 }
 

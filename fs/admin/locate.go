@@ -54,7 +54,7 @@ func storeOf(m mounts.Mount) (string, error) {
 	case errors.Is(err, fs.ErrPermission):
 		return "", err
 	case err == nil && status.Device != m.Device, errors.Is(err, control.ErrNoDaemon) && !m.ReadOnly && !isDead(m):
-		return "", fmt.Errorf("%w from %s: name it where it is now", errMoved, m.Source)
+		return "", fmt.Errorf("%w from %s, or its daemon is out of reach from here: name the store where it is now", errMoved, m.Source)
 	}
 	return m.Source, nil
 }

@@ -145,14 +145,20 @@ func (t *Tree) attr(id volume.ID) (volume.Attr, error) {
 	if attr.ID -= t.base; err == nil && attr.Links == 0 {
 		err = syscall.ESTALE
 	}
-	return attr, err
+	return inUTC(attr), err
+}
+
+// inUTC lets times cross to another process: gob refuses some old local zones.
+func inUTC(a volume.Attr) volume.Attr {
+	a.Atime, a.Mtime, a.Ctime, a.Btime = a.Atime.UTC(), a.Mtime.UTC(), a.Ctime.UTC(), a.Btime.UTC()
+	return a
 }
 
 func (t *Tree) lookup(id volume.ID, name string) (volume.Attr, error) {
 	if name != "." && name != ".." {
 		attr, err := t.v.Lookup(id, name)
 		attr.ID -= t.base
-		return attr, err
+		return inUTC(attr), err
 	}
 	attr, err := t.attr(id)
 	if err != nil || name == "." {

@@ -24,13 +24,14 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 		if err := f.flushBefore(catalog.BlockCount(size)); err != nil {
 			return err
 		}
-		// The block that the file now ends in is coded anew, or if it cannot be read, cut short as it is.
+		// The block that the file now ends in is coded anew, or cut short as it is if there is no
+		// room for that or it cannot be read.
 		var last batch
 		end, keep, clip := size/blockSize, int(size%blockSize), false
 		if keep > 0 && size < attr.Size {
 			block := newDirtyBlock(keep)
 			defer blockBuffers.Put(block.data)
-			if clip = f.complete(end, block, catalog.AllPages, thisDisk) != nil; !clip {
+			if clip = v.available() < blockSize || f.complete(end, block, catalog.AllPages, thisDisk) != nil; !clip {
 				last = batch{{n: end, plain: block.data[:keep], lost: block.lost}}
 			}
 			defer last.discard()
