@@ -111,11 +111,12 @@ func (r row) format(contestants []string, figures results) string {
 	figureOf := func(name string) float64 { return median(figures[cell{r, name}]) }
 	cells, ratio := []string{r.name}, ""
 	for _, name := range contestants {
-		if len(figures[cell{r, name}]) == 0 {
+		switch {
+		case len(figures[cell{r, name}]) == 0:
 			cells = append(cells, "")
-		} else if r.isSize {
+		case r.isSize:
 			cells = append(cells, fmt.Sprintf("%.1f", figureOf(name)))
-		} else {
+		default:
 			cells = append(cells, humanize.Comma(int64(figureOf(name))))
 		}
 	}
