@@ -141,7 +141,7 @@ func (v *volume) birth(name string) time.Time {
 func TestKernelTellsBirthTimesIfItAsks(t *testing.T) {
 	t.Parallel()
 	v := mounted(t)
-	before := time.Now()
+	before := time.Now().Add(-time.Second) // the kernel's clock is coarse
 	v.sh("mkdir src mnt/dir; echo data > mnt/file; ln -s file mnt/link; touch src/imported; rdcfs import mnt src /")
 	after := time.Now()
 	v.sh("cd mnt; echo more >> file; touch -d 2001-01-01 file dir imported; rdcfs snapshot create . s")
@@ -152,6 +152,17 @@ func TestKernelTellsBirthTimesIfItAsks(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestNoFileIsWrittenBeforeItIsMade(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	for i := range 50 {
+		v.write(fmt.Sprint(i), []byte("data"))
+		if st := v.stat(fmt.Sprint(i)); st.Mtim.Nano() < st.Atim.Nano() || time.Unix(st.Ctim.Unix()).Before(v.birth(fmt.Sprint(i))) {
+			t.Fatalf("a file that was made at %v has %+v", v.birth(fmt.Sprint(i)), st)
+		}
+	}
 }
 
 func TestFilesOfFormat1HaveNoBirthTime(t *testing.T) {
@@ -193,9 +204,12 @@ func TestKernelAccessTimesAreAsTheTableSays(t *testing.T) {
 			t.Errorf("%+v does not hold under %s", c, v.options())
 		}
 	}
-	v.remount("-o", "relatime")
 	for i := range 20 { // most are made and written within one tick of the kernel's clock
-		if v.write(fmt.Sprint(i), []byte("data")); !read(fmt.Sprint(i), 0) {
+		v.write(fmt.Sprint(i), []byte("data"))
+	}
+	v.remount("-o", "relatime")
+	for i := range 20 {
+		if !read(fmt.Sprint(i), 0) {
 			t.Error("the first reading of a new file did not count")
 		}
 	}

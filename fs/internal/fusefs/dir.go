@@ -38,7 +38,7 @@ func (a *adapter) fillFound(header *fuse.InHeader, name string, out *fuse.EntryO
 }
 
 func newFile(header *fuse.InHeader, mode, umask uint32) volume.NewFile {
-	return volume.NewFile{Mode: mode, Umask: umask, UID: header.Uid, GID: header.Gid}
+	return volume.NewFile{Mode: mode, Umask: umask, UID: header.Uid, GID: header.Gid, Time: lastTick()}
 }
 
 func (a *adapter) create(header *fuse.InHeader, name string, file volume.NewFile, out *fuse.EntryOut) fuse.Status {

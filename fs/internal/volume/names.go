@@ -100,6 +100,7 @@ type NewFile struct {
 	UID, GID uint32
 	Device   uint32
 	Target   string
+	Time     time.Time // of its making; zero is now
 }
 
 func (f *NewFile) check() error {
@@ -137,7 +138,7 @@ func (v *Volume) Create(dir ID, name string, file NewFile) (attr Attr, err error
 		if attr, err = v.newInode(tx, dir, file, 1); err != nil {
 			return err
 		}
-		return p.point(tx, attr.ID.ino(), attr.Type(), attr.Ctime)
+		return p.point(tx, attr.ID.ino(), attr.Type(), time.Now())
 	})
 	return attr, err
 }
@@ -183,7 +184,10 @@ func (v *Volume) newInode(tx *catalog.Tx, dirID ID, file NewFile, links uint32) 
 
 // describeNew returns a new file's inode, but for its links and access list.
 func (v *Volume) describeNew(dirID ID, dir *catalog.Inode, file NewFile) catalog.Inode {
-	now := time.Now()
+	now := file.Time
+	if now.IsZero() {
+		now = time.Now()
+	}
 	n := catalog.Inode{
 		Mode: file.Mode, UID: file.UID, GID: file.GID, Parent: dirID.ino(), Flags: dir.Flags & inheritedFlags,
 		Atime: now, Mtime: now, Ctime: now, Btime: now,
