@@ -68,7 +68,7 @@ func TestOldTimesCrossFromTheDaemon(t *testing.T) {
 	v.try("rdcfs ls -l mnt; ls snap; stat -c %Y snap/old").expect(t, 0, "1600-12-31", "-11644473600")
 }
 
-func TestKernelKeepsASnapshotMountedWhileItsVolumeComesAndGoes(t *testing.T) {
+func TestSnapshotStaysMountedWhileItsVolumeComesAndGoes(t *testing.T) {
 	t.Parallel()
 	v := newEncrypted(t)
 	v.mount()
@@ -111,7 +111,7 @@ func TestSnapshotOfAUsersStoreIsMountedByRootAndAgainAfterAKill(t *testing.T) {
 	v.expectStoreIsNobodys()
 }
 
-func TestMountOfADeletedSnapshotGivesErrors(t *testing.T) {
+func TestKernelGivesErrorsInTheMountOfADeletedSnapshot(t *testing.T) {
 	t.Parallel()
 	for _, whileMounted := range []bool{true, false} {
 		v := mounted(t)
