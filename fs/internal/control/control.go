@@ -64,7 +64,9 @@ func Listen(store string) (*Listener, error) {
 		return &Listener{listener, store, socketName}, nil
 	}
 	// Filesystems refuse a socket with all kinds of errors, and some leave a regular file.
-	_ = os.Remove(filepath.Join(store, socketName))
+	if removeErr := os.Remove(filepath.Join(store, socketName)); removeErr != nil && !errors.Is(removeErr, fs.ErrNotExist) {
+		return nil, err // something else has the name
+	}
 	listener, sign, abstractErr := listenAbstract(store)
 	if abstractErr != nil {
 		return nil, errors.Join(err, abstractErr)
