@@ -7,7 +7,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 func (f *filesystem) resticCommand(args ...string) *exec.Cmd {
@@ -58,7 +61,16 @@ func (t *trial) resticWorkloads(group string) error {
 	if workloads == nil {
 		return nil
 	}
-	return t.with(func() error { workloads(); return t.err })
+	// restic answers a read that a signal interrupts with EIO, and Go's runtime sends SIGURG all the time.
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	urgent := &unix.Sigset_t{}
+	urgent.Val[0] = 1 << (unix.SIGURG - 1)
+	if err := unix.PthreadSigmask(unix.SIG_BLOCK, urgent, nil); err != nil {
+		return err
+	}
+	err := t.with(func() error { workloads(); return t.err })
+	return errors.Join(err, unix.PthreadSigmask(unix.SIG_UNBLOCK, urgent, nil))
 }
 
 func (t *trial) resticLarge() {
