@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"os"
 	"path/filepath"
 	"testing"
 
@@ -10,16 +9,9 @@ import (
 
 // onExFAT returns a volume whose store lies on a disk without sockets, links or modes.
 func onExFAT(t *testing.T, options string) *volume {
-	needRoot(t)
-	needFUSE(t)
-	needTools(t, "mkfs.exfat", "mount.exfat-fuse")
-	if _, err := os.Stat("/dev/loop-control"); err != nil {
-		lacking(t, "loop devices")
-	}
-	dir := scratchDir(t)
-	v := &volume{t: t, dir: dir, store: filepath.Join(dir, "disk/store"), mnt: filepath.Join(dir, "mnt")}
+	v := forLoopDisk(t, "mkfs.exfat", "mount.exfat-fuse")
 	v.sh("truncate -s 256M image; mkfs.exfat image; mkdir disk; mount -t exfat-fuse -o loop," + options + " image disk")
-	t.Cleanup(func() { _ = unix.Unmount(filepath.Join(dir, "disk"), unix.MNT_DETACH) })
+	t.Cleanup(func() { _ = unix.Unmount(filepath.Join(v.dir, "disk"), unix.MNT_DETACH) })
 	t.Cleanup(v.finish)
 	return v
 }

@@ -283,21 +283,26 @@ type disk struct {
 
 // onDisk returns a volume whose store lies on a disk of its own.
 func onDisk(t *testing.T, size int) (*volume, *disk) {
-	needRoot(t)
-	needFUSE(t)
-	needTools(t, "mkfs.ext4", "mount")
-	if _, err := os.Stat("/dev/loop-control"); err != nil {
-		lacking(t, "loop devices")
-	}
-	dir := scratchDir(t)
-	v := &volume{t: t, dir: dir, store: filepath.Join(dir, "disk/store"), mnt: filepath.Join(dir, "mnt")}
+	v := forLoopDisk(t, "mkfs.ext4", "mount")
 	d := &disk{v: v, image: "image"}
 	// Without blocks set aside for root, a full disk is full for the daemon too.
 	v.sh(fmt.Sprintf("truncate -s %d image; mkfs.ext4 -q -m 0 -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 image; mkdir disk", size))
 	d.mount()
-	t.Cleanup(func() { _ = unix.Unmount(filepath.Join(dir, "disk"), unix.MNT_DETACH) })
+	t.Cleanup(func() { _ = unix.Unmount(filepath.Join(v.dir, "disk"), unix.MNT_DETACH) })
 	t.Cleanup(v.finish)
 	return v, d
 }
 
 func (d *disk) mount() { d.v.sh("mount -o loop " + d.image + " disk") }
+
+// forLoopDisk returns a volume whose store is to lie on "disk", which the caller mounts with the tools.
+func forLoopDisk(t *testing.T, tools ...string) *volume {
+	needRoot(t)
+	needFUSE(t)
+	needTools(t, tools...)
+	if _, err := os.Stat("/dev/loop-control"); err != nil {
+		lacking(t, "loop devices")
+	}
+	dir := scratchDir(t)
+	return &volume{t: t, dir: dir, store: filepath.Join(dir, "disk/store"), mnt: filepath.Join(dir, "mnt")}
+}
