@@ -85,7 +85,8 @@ var suite = map[string]func(*testing.T, context.Context, Client){
 			all = append(all, fmt.Sprintf("many/%d/%04d", i/400, i))
 		}
 		for _, name := range all {
-			if d, ok := c.Backend.(directory); ok { // a Put of each would take two syncs
+			if wrapped, ok := c.Backend.(*detached); ok { // a Put of each would take two syncs
+				d := wrapped.backend.(directory)
 				expect(t, errors.Join(os.MkdirAll(filepath.Dir(d.path(name)), 0o700), os.WriteFile(d.path(name), nil, 0o600)), nil)
 			} else {
 				expect(t, c.Put(ctx, name, []byte("x")), nil)
@@ -121,7 +122,7 @@ func TestOnlyWhatMayPassIsTriedAgain(t *testing.T) {
 	server := buckettest.New(t)
 	c := connect(t, server.Address)
 	expect(t, c.Make(t.Context()), nil)
-	for status, want := range map[int]error{503: nil, 500: nil, 409: nil, 429: nil, 403: ErrRefused, 501: ErrUnconditional, 412: ErrExists} {
+	for status, want := range map[int]error{503: nil, 500: nil, 409: nil, 429: nil, 403: ErrRefused, 507: ErrRefused, 501: ErrUnconditional, 412: ErrExists} {
 		var tries atomic.Int64
 		server.Behave(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 			if tries.Add(1) <= 2 {

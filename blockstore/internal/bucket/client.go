@@ -6,18 +6,13 @@ import (
 	"crypto/md5"
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"io"
 	"iter"
 	"sync/atomic"
 	"time"
 
-	"github.com/cenkalti/backoff/v5"
 	"golang.org/x/time/rate"
 )
-
-// ErrUnreachable says that a request has kept failing in ways that may pass.
-var ErrUnreachable = errors.New("the remote does not answer")
 
 // Traffic counts a client's requests, each try on its own, and their payload.
 type Traffic struct{ Requests, Uploaded, Downloaded atomic.Int64 }
@@ -27,8 +22,10 @@ type Client struct {
 	Backend Backend
 	// Patience is how long a request is tried again.
 	Patience time.Duration
-	Limit    *rate.Limiter // of bytes; may be nil
-	Traffic  []*Traffic
+	// Silence, if not 0, is how long a try may stall, in place of the usual times.
+	Silence time.Duration
+	Limit   *rate.Limiter // of bytes; may be nil
+	Traffic []*Traffic
 }
 
 // Burst is small, since a limit that bursts still chokes a line.
@@ -40,33 +37,9 @@ func (c Client) count(counter func(*Traffic) *atomic.Int64, n int) {
 	}
 }
 
-func (c Client) retry(ctx context.Context, request func() error) error {
-	delays := &backoff.ExponentialBackOff{
-		InitialInterval: 20 * time.Millisecond, RandomizationFactor: 0.5, Multiplier: 2, MaxInterval: 8 * time.Second,
-	}
-	var final error
-	_, err := backoff.Retry(ctx, func() (struct{}, error) {
-		c.count(func(t *Traffic) *atomic.Int64 { return &t.Requests }, 1)
-		err := request()
-		for _, lasting := range []error{ErrNoObject, ErrNoBucket, ErrExists, ErrUnconditional, ErrRefused} {
-			if errors.Is(err, lasting) {
-				final, err = err, nil
-			}
-		}
-		return struct{}{}, err
-	}, backoff.WithBackOff(delays), backoff.WithMaxElapsedTime(max(c.Patience, 1)))
-	if err == nil {
-		return final
-	} else if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	// Not wrapped, since an errno in it says nothing of the store's own disk.
-	return fmt.Errorf("%w: %s", ErrUnreachable, err.Error())
-}
-
 // Make creates the bucket or the directory.
 func (c Client) Make(ctx context.Context) error {
-	return c.retry(ctx, func() error { return c.Backend.Make(ctx) })
+	return c.retry(ctx, c.silence(true), c.Backend.Make)
 }
 
 // Put stores an object.
@@ -81,10 +54,12 @@ func (c Client) PutNew(ctx context.Context, name string, content []byte) error {
 
 func (c Client) put(ctx context.Context, name string, content []byte, onlyIfAbsent bool) error {
 	upload := Upload{Size: int64(len(content)), MD5: md5.Sum(content), OnlyIfAbsent: onlyIfAbsent}
-	err := c.retry(ctx, func() error {
-		if upload.Body = bytes.NewReader(content); c.Limit != nil && c.Limit.Limit() != rate.Inf {
-			upload.Body = throttled{ctx, upload.Body, c.Limit}
+	err := c.retry(ctx, c.silence(true), func(ctx context.Context) error {
+		var body io.Reader = bytes.NewReader(content)
+		if c.Limit != nil && c.Limit.Limit() != rate.Inf {
+			body = throttled{ctx, body, c.Limit}
 		}
+		upload.Body = progressReader{ctx, body}
 		return c.Backend.Put(ctx, name, upload)
 	})
 	if err == nil {
@@ -101,6 +76,7 @@ type throttled struct {
 
 func (t throttled) Read(p []byte) (int, error) {
 	n, err := t.body.Read(p[:min(len(p), Burst)])
+	pauseWatch(t.ctx)
 	if waitErr := t.limit.WaitN(t.ctx, n); waitErr != nil {
 		return 0, waitErr
 	}
@@ -109,7 +85,7 @@ func (t throttled) Read(p []byte) (int, error) {
 
 // Get fills buf from an offset on, and returns less only at the object's end.
 func (c Client) Get(ctx context.Context, name string, offset int64, buf []byte) (content []byte, err error) {
-	err = c.retry(ctx, func() error {
+	err = c.retry(ctx, c.silence(false), func(ctx context.Context) error {
 		n, err := c.Backend.Get(ctx, name, offset, buf)
 		c.count(func(t *Traffic) *atomic.Int64 { return &t.Downloaded }, n)
 		content = buf[:n]
@@ -120,13 +96,15 @@ func (c Client) Get(ctx context.Context, name string, offset int64, buf []byte) 
 
 // Holds reports whether a listed object has the given content. That it exists is
 // no proof: a server may have kept the start of one that was cut off. If it is
-// thorough, or the server does not tell, it downloads the object.
+// thorough, or the server does not say so, it downloads the object: a server
+// that encrypts objects gives sums that only look like MD5s.
 func (c Client) Holds(ctx context.Context, object Object, content []byte, thorough bool) (bool, error) {
 	if object.Size != int64(len(content)) {
 		return false, nil
 	} else if !thorough && object.MD5 != "" {
-		sum := md5.Sum(content)
-		return object.MD5 == hex.EncodeToString(sum[:]), nil
+		if sum := md5.Sum(content); object.MD5 == hex.EncodeToString(sum[:]) {
+			return true, nil
+		}
 	}
 	stored, err := c.Get(ctx, object.Name, 0, make([]byte, len(content)))
 	if errors.Is(err, ErrNoObject) {
@@ -140,7 +118,7 @@ func (c Client) List(ctx context.Context, prefix, after string) iter.Seq2[Object
 	return func(yield func(Object, error) bool) {
 		for more := true; more; {
 			var page []Object
-			err := c.retry(ctx, func() (err error) {
+			err := c.retry(ctx, c.silence(false), func(ctx context.Context) (err error) {
 				page, err = c.Backend.List(ctx, prefix, after)
 				return err
 			})
@@ -160,5 +138,5 @@ func (c Client) List(ctx context.Context, prefix, after string) iter.Seq2[Object
 
 // Delete removes an object, unless it is gone already.
 func (c Client) Delete(ctx context.Context, name string) error {
-	return c.retry(ctx, func() error { return c.Backend.Delete(ctx, name) })
+	return c.retry(ctx, c.silence(false), func(ctx context.Context) error { return c.Backend.Delete(ctx, name) })
 }

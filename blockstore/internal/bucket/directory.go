@@ -25,6 +25,8 @@ type directory string
 
 func (d directory) path(name string) string { return filepath.Join(string(d), name) }
 
+var errNoDirectory = fmt.Errorf("%w: is its disk mounted?", ErrNoBucket)
+
 // explain tells a missing object from a disk that has been unplugged.
 func (d directory) explain(err error) error {
 	switch {
@@ -32,7 +34,7 @@ func (d directory) explain(err error) error {
 		return nil
 	case errors.Is(err, fs.ErrNotExist):
 		if _, statErr := os.Stat(string(d)); statErr != nil {
-			return ErrNoBucket
+			return errNoDirectory
 		}
 		return ErrNoObject
 	case errors.Is(err, syscall.EIO), errors.Is(err, syscall.ESTALE), errors.Is(err, syscall.EMFILE),
@@ -46,7 +48,7 @@ func (d directory) explain(err error) error {
 // Make leaves out the parents. If those are missing, a disk is probably not mounted.
 func (d directory) Make(context.Context) error { return d.explain(disk.Dir{Path: string(d)}.Make()) }
 
-func (d directory) Put(_ context.Context, name string, upload Upload) error {
+func (d directory) Put(ctx context.Context, name string, upload Upload) error {
 	parent := disk.Dir{Path: string(d)}
 	for part := range strings.SplitSeq(path.Dir(name), "/") {
 		if part != "." {
@@ -61,10 +63,10 @@ func (d directory) Put(_ context.Context, name string, upload Upload) error {
 	if err != nil {
 		return d.explain(err)
 	}
-	if _, err = io.Copy(file, upload.Body); err == nil {
-		err = file.Sync()
+	if err = errors.Join(fill(file, upload.Body), file.Close()); err == nil {
+		err = ctx.Err() // a try that was given up must not take effect long after
 	}
-	if err = errors.Join(err, file.Close()); err == nil && upload.OnlyIfAbsent {
+	if err == nil && upload.OnlyIfAbsent {
 		err = renameIfAbsent(temp, d.path(name))
 	} else if err == nil {
 		err = os.Rename(temp, d.path(name))
@@ -79,6 +81,18 @@ func (d directory) Put(_ context.Context, name string, upload Upload) error {
 		return err
 	}
 	return d.explain(err)
+}
+
+func fill(file *os.File, body io.Reader) error {
+	if _, err := io.CopyBuffer(struct{ io.Writer }{file}, body, make([]byte, 256<<10)); err != nil {
+		return err
+	}
+	if err := file.Sync(); err != nil {
+		return err
+	}
+	// Whoever reads it back then reads the disk. This is only advice.
+	_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED)
+	return nil
 }
 
 func renameIfAbsent(from, to string) error {
@@ -103,7 +117,7 @@ func (d directory) isEmpty() bool {
 func (d directory) Get(_ context.Context, name string, offset int64, buf []byte) (int, error) {
 	file, err := os.Open(d.path(name))
 	if errors.Is(err, fs.ErrNotExist) && d.isEmpty() {
-		return 0, ErrNoBucket
+		return 0, errNoDirectory
 	} else if err != nil {
 		return 0, d.explain(err)
 	}
@@ -114,15 +128,15 @@ func (d directory) Get(_ context.Context, name string, offset int64, buf []byte)
 	return n, d.explain(errors.Join(err, file.Close()))
 }
 
-func (d directory) List(_ context.Context, prefix, after string) (page []Object, err error) {
+func (d directory) List(ctx context.Context, prefix, after string) (page []Object, err error) {
 	if _, err := os.Stat(string(d)); err != nil {
 		return nil, d.explain(err)
 	}
-	err = d.list("", prefix, after, &page)
+	err = d.list(ctx, "", prefix, after, &page)
 	return page, d.explain(err)
 }
 
-func (d directory) list(dir, prefix, after string, page *[]Object) error {
+func (d directory) list(ctx context.Context, dir, prefix, after string, page *[]Object) error {
 	entries, err := os.ReadDir(d.path(dir))
 	if err != nil {
 		return err
@@ -135,12 +149,13 @@ func (d directory) list(dir, prefix, after string, page *[]Object) error {
 	}
 	slices.SortFunc(entries, func(a, b fs.DirEntry) int { return strings.Compare(nameOf(a), nameOf(b)) })
 	for _, e := range entries {
+		noteProgress(ctx)
 		switch name := nameOf(e); {
 		case len(*page) == pageSize || name == "lost+found/":
 		case e.IsDir():
 			wanted := strings.HasPrefix(name, prefix) || strings.HasPrefix(prefix, name)
 			if wanted && (name > after || strings.HasPrefix(after, name)) {
-				err = d.list(name, prefix, after, page)
+				err = d.list(ctx, name, prefix, after, page)
 			}
 		case strings.HasPrefix(name, prefix) && name > after:
 			var info fs.FileInfo

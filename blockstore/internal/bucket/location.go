@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"unicode/utf8"
 
 	"gopkg.in/ini.v1"
 )
@@ -51,6 +52,9 @@ func Parse(text string) (l Location, err error) {
 		return l, errors.New("that is not a remote: " + form)
 	}
 	l.Bucket, l.Prefix = u.Host, strings.Trim(u.Path, "/")
+	if !utf8.ValidString(l.Prefix) {
+		return l, errors.New("a remote's prefix must be UTF-8, as S3 demands")
+	}
 	for _, part := range strings.Split(l.Prefix, "/") {
 		if l.Prefix != "" && (part == "" || part == "." || part == "..") {
 			return l, errors.New("a remote's prefix cannot have an empty part, . or ..: " + form)
@@ -129,7 +133,7 @@ func AccessFromEnvironment(home string) Access {
 // Connect makes no request.
 func (l Location) Connect(access Access) (Backend, error) {
 	if l.Dir != "" {
-		return directory(l.Dir), nil
+		return &detached{backend: directory(l.Dir)}, nil
 	}
 	return connectS3(l, access)
 }

@@ -1,16 +1,17 @@
 package bucket
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/base64"
+	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"strings"
-	"time"
 
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
@@ -22,11 +23,7 @@ type s3 struct {
 	region         string
 }
 
-const (
-	amazon = "https://s3.amazonaws.com"
-	// A connection on which nothing moves for this long is given up.
-	stallLimit = time.Minute
-)
+const amazon = "https://s3.amazonaws.com"
 
 func connectS3(l Location, access Access) (Backend, error) {
 	address := cmp.Or(l.Endpoint, access.Endpoint, amazon)
@@ -49,36 +46,42 @@ func connectS3(l Location, access Access) (Backend, error) {
 	if err != nil {
 		return nil, err
 	}
-	transport.DialContext = dial
+	transport.DialContext = (&net.Dialer{Timeout: shortSilence}).DialContext
 	b.core, err = minio.NewCore(endpoint.Host, &minio.Options{
-		Creds: creds, Secure: endpoint.Scheme == "https", Region: b.region, Transport: transport, MaxRetries: 1,
+		Creds: creds, Secure: endpoint.Scheme == "https", Region: b.region, Transport: answers{transport}, MaxRetries: 1,
 	})
 	return b, err
 }
 
-func dial(ctx context.Context, network, address string) (net.Conn, error) {
-	conn, err := (&net.Dialer{Timeout: 15 * time.Second}).DialContext(ctx, network, address)
+// answers watches what a server says before the client reads it.
+type answers struct{ http.RoundTripper }
+
+// errPlainNotFound may pass. The client would take it for a missing object or bucket.
+var errPlainNotFound = errors.New("the answer is a 404 that does not come from S3, as a proxy gives")
+
+func (a answers) RoundTrip(request *http.Request) (*http.Response, error) {
+	response, err := a.RoundTripper.RoundTrip(request)
 	if err != nil {
 		return nil, err
 	}
-	return watchedConn{conn}, nil
-}
-
-// watchedConn limits how long a transfer stalls, and not how long it takes.
-type watchedConn struct{ net.Conn }
-
-func (c watchedConn) Read(p []byte) (int, error) {
-	if err := c.SetDeadline(time.Now().Add(stallLimit)); err != nil {
-		return 0, err
+	noteProgress(request.Context())
+	var body io.Reader = progressReader{request.Context(), response.Body}
+	if response.StatusCode == http.StatusNotFound {
+		var answer minio.ErrorResponse
+		text, err := io.ReadAll(io.LimitReader(body, 1<<20))
+		if err == nil && (xml.Unmarshal(text, &answer) != nil || answer.Code == "") {
+			err = errPlainNotFound
+		}
+		if err != nil {
+			return nil, errors.Join(err, response.Body.Close())
+		}
+		body = bytes.NewReader(text)
 	}
-	return c.Conn.Read(p)
-}
-
-func (c watchedConn) Write(p []byte) (int, error) {
-	if err := c.SetDeadline(time.Now().Add(stallLimit)); err != nil {
-		return 0, err
-	}
-	return c.Conn.Write(p)
+	response.Body = struct {
+		io.Reader
+		io.Closer
+	}{body, response.Body}
+	return response, nil
 }
 
 // explainS3 leaves as they are the errors that may pass.
@@ -96,6 +99,7 @@ func explainS3(err error) error {
 		return ErrExists
 	case status == http.StatusNotImplemented:
 		return ErrUnconditional
+	case status == http.StatusInsufficientStorage: // it stays full until something is deleted
 	case status < 300, status >= 500, status == http.StatusRequestTimeout, status == http.StatusConflict, status == http.StatusTooManyRequests,
 		answer.Code == "BadDigest", answer.Code == "IncompleteBody", answer.Code == "RequestTimeout":
 		return fmt.Errorf("the server says %d: %w", status, err)
