@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -18,9 +17,12 @@ import (
 // download fetches a whole segment, into buffer if that has room. If the object
 // is cut short or fails its checks, it still returns what there is.
 func (s *Store) download(ctx context.Context, info segmentInfo, buffer []byte, patience time.Duration) (image []byte, intact bool, err error) {
-	name, nameErr := s.objectName(info)
+	name, err := s.objectName(info)
+	if err != nil {
+		return nil, false, err
+	}
 	remote, err := s.link.remote(patience)
-	if err = cmp.Or(nameErr, err); info.written > parity.MaxLength {
+	if info.written > parity.MaxLength {
 		err = errMalformed
 	}
 	// Twice, since the damage may have happened on the way.
@@ -40,19 +42,52 @@ const failureMemory = 10 * time.Second
 
 // trackRecord is what reads have learnt of the remote.
 type trackRecord struct {
-	mu       sync.Mutex
-	lost     map[segment.ID]bool // the remote's copy has proved missing or damaged
-	failedAt time.Time
+	mu   sync.Mutex
+	lost map[segment.ID]bool // the remote's copy has proved missing or damaged
+	// transfers are of segments that are to leave the disk, and passed a check at the other end.
+	transfers map[segment.ID]time.Time
+	failedAt  time.Time
+}
+
+// transferLife is how long a transfer proves that the remote's copy is whole.
+const transferLife, maxTransfers = time.Hour, 1 << 16
+
+func (r *trackRecord) noteTransfer(id segment.ID) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.transfers == nil || len(r.transfers) == maxTransfers {
+		r.transfers = map[segment.ID]time.Time{}
+	}
+	r.transfers[id] = time.Now()
+}
+
+// takeTransfer reports whether a segment has had one lately, and forgets that.
+func (r *trackRecord) takeTransfer(id segment.ID) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	at := r.transfers[id]
+	delete(r.transfers, id)
+	return time.Since(at) < transferLife
+}
+
+func (r *trackRecord) forgetTransfers() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.transfers = nil
 }
 
 func (r *trackRecord) noteLost(id segment.ID, lost bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if delete(r.lost, id); lost && r.lost == nil {
-		r.lost = map[segment.ID]bool{id: true}
-	} else if lost {
-		r.lost[id] = true
+	if !lost {
+		delete(r.lost, id)
+		return
 	}
+	if r.lost == nil {
+		r.lost = map[segment.ID]bool{}
+	}
+	r.lost[id] = true
+	delete(r.transfers, id)
 }
 
 func (r *trackRecord) isLost(id segment.ID) bool {

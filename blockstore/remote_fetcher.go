@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"cmp"
 	"math"
 	"slices"
 	"sync"
@@ -93,9 +92,12 @@ func (f *fetcher) visit(id segment.ID) (*visit, error) {
 	if v != nil {
 		return v, nil
 	}
-	info, infoErr := f.store.segmentInfo(id)
+	info, err := f.store.segmentInfo(id)
+	if err != nil {
+		return nil, err
+	}
 	name, err := f.store.objectName(info)
-	if err := cmp.Or(infoErr, err); err != nil {
+	if err != nil {
 		return nil, err
 	}
 	f.mu.Lock()

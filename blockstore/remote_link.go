@@ -47,6 +47,7 @@ type link struct {
 	limit    *rate.Limiter
 	traffic  bucket.Traffic
 	record   trackRecord
+	voucher  voucher
 
 	mu        sync.Mutex
 	access    Access
@@ -74,6 +75,7 @@ func (l *link) follow(settings Settings) (err error) {
 	if l.limit.SetLimit(rate.Inf); settings.UploadLimit > 0 {
 		l.limit.SetLimit(rate.Limit(settings.UploadLimit))
 	}
+	l.record.forgetTransfers()
 	var confirmed *replica.Manifest
 	var failure []byte
 	if location, parseErr := bucket.Parse(settings.Remote); parseErr == nil {
@@ -113,13 +115,6 @@ func (l *link) mayHave(id segment.ID) bool {
 func (l *link) holds(id segment.ID) bool {
 	_, confirmed := l.state()
 	return confirmed.Holds(id)
-}
-
-// vouchesFor reports whether new data may lean on a segment unseen. Another writer may have had it deleted.
-func (l *link) vouchesFor(id segment.ID) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.writer && l.failure == "" && l.confirmed.Holds(id)
 }
 
 func (l *link) hasJustPushed() bool {

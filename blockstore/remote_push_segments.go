@@ -124,7 +124,10 @@ func (p *push) sendRound(ctx context.Context, round []segmentInfo, needed bool) 
 		if found.Name != name {
 			found = bucket.Object{Name: name}
 		}
-		if err = errors.Join(err, ctx.Err()); err == nil {
+		if err == nil {
+			err = ctx.Err()
+		}
+		if err == nil {
 			group.Go(func() error { return p.sendSegment(ctx, round[i], found, needed) })
 		}
 	}
@@ -175,10 +178,15 @@ func (p *push) sendSegment(ctx context.Context, info segmentInfo, object bucket.
 	if err == nil && !held {
 		err = p.remote.Put(ctx, object.Name, content)
 	}
-	if err == nil && lost && in.intact {
-		p.link.record.noteLost(info.id, false)
+	if err != nil || !own || !in.intact {
+		return err
 	}
-	return err
+	p.link.record.noteLost(info.id, false)
+	// A server checks an upload against its sum. A directory checks nothing.
+	if !held && p.location.Dir == "" && p.Settings().KeepLocal > 0 {
+		p.link.record.noteTransfer(info.id)
+	}
+	return nil
 }
 
 func (p *push) noteSent(id segment.ID, whole bool) {

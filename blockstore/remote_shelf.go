@@ -170,6 +170,7 @@ func (sh *shelf) keep(id segment.ID, image []byte) (bool, error) {
 			return false, err
 		}
 	}
+	s.link.record.noteTransfer(id)
 	return true, s.writeSegment(id, image)
 }
 
@@ -207,7 +208,7 @@ func (s *Store) AwaitRoom(enough, givenUp func() bool) error {
 			return s.Writable()
 		case ctx.Err() != nil || s.space.available() > before:
 			continue
-		case errors.Is(err, ErrUnreachable):
+		case errors.Is(err, ErrUnreachable), errors.Is(err, errSentAgain):
 		case !behind || !s.pusher.want():
 			return s.named(err)
 		}

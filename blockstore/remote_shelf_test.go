@@ -102,10 +102,11 @@ func TestAKnownBlockDownloadsNothing(t *testing.T) {
 	r.fill(20)
 	r.push()
 	must(t, r.keepNothing(r.store))
-	before := r.store.RemoteStatus().Requests
+	before := r.store.RemoteStatus()
 	must(t, r.model.set(r.store, "again", 7))
-	if requests := r.store.RemoteStatus().Requests - before; requests > 0 || len(r.localSegments(r.store)) > 0 {
-		t.Errorf("it took %d requests, and the segments %v", requests, r.localSegments(r.store))
+	// The remote is asked for its newest push, and for the segment's last byte.
+	if after := r.store.RemoteStatus(); after.Requests > before.Requests+2 || after.DownloadedBytes > before.DownloadedBytes+1 || len(r.localSegments(r.store)) > 0 {
+		t.Errorf("from %+v to %+v, with the segments %v", before, after, r.localSegments(r.store))
 	}
 	r.model.expectIn(t, r.store)
 }
