@@ -32,6 +32,11 @@ type PushOptions struct {
 	resend bool // believe nothing of what the remote has
 }
 
+// PushGuard refuses directories that are no place for a copy, such as one that the store itself serves.
+type PushGuard interface {
+	CheckDir(dir string) error
+}
+
 // Pushed is what a push did.
 type Pushed struct {
 	UploadedBytes, Requests int64
@@ -92,6 +97,11 @@ type push struct {
 }
 
 func (p *push) connect() (err error) {
+	if p.pushGuard != nil && p.location.Dir != "" {
+		if err := p.pushGuard.CheckDir(p.location.Dir); err != nil {
+			return err
+		}
+	}
 	if p.link.is(p.location) {
 		p.UseAccess(p.Access)
 		p.remote, err = p.link.remote(p.link.patience.first)

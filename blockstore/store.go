@@ -68,6 +68,8 @@ type Options struct {
 	Access Access
 	// AutoPush has the store push by itself, as often as its settings say.
 	AutoPush bool
+	// PushGuard, if set, is asked before each push to a directory.
+	PushGuard PushGuard
 
 	patience patience
 	fault    disk.Fault
@@ -97,6 +99,7 @@ type Store struct {
 	claims    claims
 	link      link
 	pusher    pusher
+	pushGuard PushGuard // may be nil
 	fetcher   fetcher
 	shelf     shelf
 	mirror    *mirror // nil unless the store is a remote's
@@ -156,6 +159,7 @@ func newStore(opts Options) *Store {
 	s.shelf.turn = make(chan struct{}, 1)
 	s.protector = protector{store: s, wake: make(chan struct{}, 1), made: make(chan madeSidecar, maxMadeSidecars)}
 	s.pusher = pusher{store: s, onSchedule: opts.AutoPush, wake: make(chan struct{}, 1), turn: make(chan struct{}, 1)}
+	s.pushGuard = opts.PushGuard
 	s.link = link{store: s, access: opts.Access, patience: cmp.Or(opts.patience, defaultPatience), limit: rate.NewLimiter(rate.Inf, bucket.Burst)}
 	return s
 }

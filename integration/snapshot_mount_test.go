@@ -79,7 +79,7 @@ func TestSnapshotStaysMountedWhileItsVolumeComesAndGoes(t *testing.T) {
 	v.sh("rdcfs snapshot create mnt s; rm mnt/?")
 	s := v.mountSnapshot(v.store, "snap", "--snapshot", "s")
 	for i, change := range []func(){
-		func() { v.rdcfs("stat", "snap/a").expect(t, 1, "not in a mounted rdcfs volume") },
+		func() { v.rdcfs("stat", "snap/a").expect(t, 0, "1 file of 1.0 MiB") },
 		v.unmount,
 		func() { v.mount(); v.rdcfs("gc", "mnt").expect(t, 0) },
 		v.kill,

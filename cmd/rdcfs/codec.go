@@ -93,11 +93,11 @@ NAME is one of ` + codecNames() + ".",
 			done, err := watch(cmd, "recoding", func(w admin.Watcher) (admin.Recoded, error) {
 				return admin.SetCodec(cmd.Context(), c, args[1:], recursive, w)
 			})
-			if err == nil {
-				err = printResult(cmd, asJSON, done, describeRecoded)
+			if err == nil || done.Files > 0 && cmd.Context().Err() == nil {
+				err = errors.Join(err, printResult(cmd, asJSON, done, describeRecoded))
 			}
-			if err == nil && done.DamagedFiles > 0 {
-				return fmt.Errorf("%w: run 'rdcfs fsck' on it", errDamageRemains)
+			if done.DamagedFiles > 0 {
+				return errors.Join(err, fmt.Errorf("%w: run 'rdcfs fsck' on it", errDamageRemains))
 			}
 			return err
 		},

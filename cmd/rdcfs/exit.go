@@ -68,7 +68,7 @@ func report(cmd *cobra.Command, err error) int {
 // errorLines takes joined errors apart, so that any newline left is part of a name.
 func errorLines(err error) []string {
 	joined, ok := err.(interface{ Unwrap() []error })
-	if !ok || errors.Join(joined.Unwrap()...).Error() != err.Error() {
+	if !ok || len(joined.Unwrap()) == 0 || errors.Join(joined.Unwrap()...).Error() != err.Error() {
 		return []string{err.Error()}
 	}
 	var lines []string

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -27,10 +28,10 @@ For a volume's root, or a store, also show where the rest of the store goes.`,
 			usage, err := watch(cmd, "counting", func(w admin.Watcher) (admin.Usage, error) {
 				return admin.Stat(cmd.Context(), args, w)
 			})
-			if err != nil {
+			if err != nil && (cmd.Context().Err() != nil || usage.Files == 0 && usage.Volume == nil) {
 				return err
 			}
-			return printResult(cmd, asJSON, usage, describeUsage)
+			return errors.Join(err, printResult(cmd, asJSON, usage, describeUsage))
 		},
 	}
 	asJSON.register(cmd)

@@ -58,6 +58,7 @@ type job struct {
 	store      *blockstore.Store
 	storePath  string
 	mountpoint string // empty if the volume is not mounted
+	device     string // of the mount
 	server     *fusefs.Server
 	readers    *daemon  // of a restore
 	file       *os.File // from the caller, or nil

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -82,14 +83,14 @@ var listOperation = define("ls", func(j *job, opts ListOptions) (nothing, error)
 	}
 	out := bufio.NewWriterSize(j.file, 64<<10)
 	if encoder := gob.NewEncoder(out); top.IsDir() {
-		err = j.list(encoder, "", top.ID, opts.Recursive)
+		err = j.list(encoder, treepath.Top(""), top.ID, opts.Recursive)
 	} else {
 		err = encoder.Encode(describeEntry(path.Base(opts.Path), &top))
 	}
 	return false, errors.Join(err, out.Flush())
 })
 
-func (j *job) list(out *gob.Encoder, dirPath string, dir volume.ID, recursive bool) error {
+func (j *job) list(out *gob.Encoder, dirPath *treepath.Path, dir volume.ID, recursive bool) error {
 	var entries []volume.Entry
 	err := j.volume.EachEntry(dir, func(e volume.Entry) error {
 		entries = append(entries, e)
@@ -97,10 +98,10 @@ func (j *job) list(out *gob.Encoder, dirPath string, dir volume.ID, recursive bo
 	})
 	slices.SortFunc(entries, func(a, b volume.Entry) int { return strings.Compare(a.Name, b.Name) })
 	for i := 0; i < len(entries) && err == nil; i++ {
-		name := path.Join(dirPath, entries[i].Name)
+		name := dirPath.Join(entries[i].Name)
 		var attr volume.Attr
 		if attr, err = j.volume.Attr(entries[i].ID); err == nil {
-			err = out.Encode(describeEntry(name, &attr))
+			err = out.Encode(describeEntry(name.String(), &attr))
 		}
 		if err == nil && recursive && attr.IsDir() {
 			err = j.list(out, name, attr.ID, true)
@@ -122,7 +123,10 @@ func List(ctx context.Context, volume string, opts ListOptions, visit func(Entry
 	return err
 }
 
-type catInput struct{ Snapshot, Path string }
+type catInput struct {
+	Snapshot, Path string
+	Output         volume.ID // the file that gets the content, if the volume has it
+}
 
 var catOperation = define("cat", func(j *job, in catInput) (nothing, error) {
 	attr, err := j.resolve(in.Snapshot, in.Path, true)
@@ -130,6 +134,8 @@ var catOperation = define("cat", func(j *job, in catInput) (nothing, error) {
 		return false, err
 	} else if !attr.IsRegular() {
 		return false, fmt.Errorf("%s in the volume is a %s, and has no content", in.Path, typeNames[attr.Type()])
+	} else if attr.ID == in.Output {
+		return false, fmt.Errorf("%s in the volume is the output too", in.Path)
 	}
 	j.volume.Hold(attr.ID)
 	defer j.volume.Release(attr.ID, 1)
@@ -151,6 +157,6 @@ var catOperation = define("cat", func(j *job, in catInput) (nothing, error) {
 // Cat writes the content of a file in a snapshot or, if that is empty, in the
 // live tree. It follows the symbolic links that stay within the tree.
 func Cat(ctx context.Context, volume, snapshot, path string, out io.Writer) error {
-	_, err := catOperation.callInto(ctx, volume, Watcher{}, catInput{snapshot, path}, copyTo(out))
+	_, err := catOperation.callInto(ctx, volume, Watcher{}, catInput{snapshot, path, outputIn(volume, out)}, copyTo(out))
 	return err
 }

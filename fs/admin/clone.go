@@ -29,16 +29,16 @@ type Cloned struct {
 // Clone makes a store in a new or empty directory, with the files and all the
 // snapshots of a remote or a volume. The clone of an encrypted one has its password.
 func Clone(ctx context.Context, source, store string, opts CloneOptions, w Watcher) (Cloned, error) {
-	from, err := findStore(source)
+	from, err := findStore(source, toRead)
 	if err != nil {
 		return Cloned{}, err
 	}
-	to, err := findStore(store)
+	to, err := findStore(store, toChange)
 	switch fromRemote := blockstore.IsRemote(from); {
 	case err != nil:
 	case blockstore.IsRemote(to):
 		err = fmt.Errorf("%s is a remote: name the source first, then a new directory", store)
-	case mounts.Within(to, from) || mounts.Within(from, to):
+	case mounts.Locate(to).Overlaps(from):
 		err = fmt.Errorf("%s overlaps %s: clone into a directory of its own", store, source)
 	case opts.Lazy && (opts.Encrypt || !fromRemote):
 		err = errors.New("only a remote can be cloned lazily, and only as it is")
@@ -109,7 +109,13 @@ var copyOperation = define("clone", func(j *job, in copyInput) (copied, error) {
 	case unix.Stat(in.Store, &target) == nil && unix.Geteuid() == 0 && target.Uid != 0:
 		return copied{}, fmt.Errorf("%s is another user's directory: clone into a new one", in.Store)
 	}
-	if err := errors.Join(j.checkOutside(in.Store), j.awaitKernel(), j.volume.Sync()); err != nil {
+	if err := j.checkOutside(in.Store); err != nil {
+		return copied{}, err
+	}
+	if err := j.awaitKernel(); err != nil {
+		return copied{}, err
+	}
+	if err := j.volume.Sync(); err != nil {
 		return copied{}, err
 	}
 	opts := blockstore.CloneOptions{Options: blockstore.Options{Password: in.Password}, Progress: j.progressInBytes}

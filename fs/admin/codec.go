@@ -11,7 +11,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
-	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -28,20 +28,15 @@ func GetCodec(path string) (codec.Codec, error) { return GetCodecContext(context
 
 // GetCodecContext is GetCodec with a context, which can hold a password.
 func GetCodecContext(ctx context.Context, path string) (codec.Codec, error) {
-	if path != "" && holdsStore(path) {
+	_, m, err := findFile(path, toRead)
+	if err != nil {
+		return 0, err
+	} else if !m.IsOurs() {
 		return rootCodecOperation.call(ctx, path, request{}, false)
 	}
-	var st unix.Stat_t
-	if err := unix.Stat(path, &st); err != nil {
-		return 0, fmt.Errorf("%s: %w", path, err)
-	}
-	m, ok := mounts.OnDevice(st.Dev)
-	if !ok {
-		return 0, notInVolume(path)
-	}
 	// Other users may ask for a codec too, and they cannot reach the daemon.
-	if daemon, err := askStatus(m.Source); err == nil {
-		if err := refusePlain(ctx, m.Source, &daemon); err != nil {
+	if daemon, err := askStatus(m.Store()); err == nil {
+		if err := refusePlain(ctx, m.Store(), &daemon); err != nil {
 			return 0, err
 		}
 	}
@@ -80,19 +75,23 @@ var recodeOperation = define("codec set", func(j *job, in recodeInput) (done Rec
 		}
 		defer j.measure(tops, in.Recursive)()
 	}
+	var failures error
 	for _, file := range in.Files {
 		top, err := j.volume.Attr(file.ID)
 		if err == nil && !top.IsDir() && !top.IsRegular() {
 			err = errNoCodec
+		} else if err == nil && file.ID.Frozen() {
+			err = syscall.EROFS
 		}
 		if err != nil {
-			return done, fmt.Errorf("%s: %w", file.Path, err)
+			failures = errors.Join(failures, fmt.Errorf("%s: %w", file.Path, err))
+			continue
 		}
-		err = j.volume.Walk(j.ctx, file.Path, top, func(path string, attr volume.Attr) error {
+		err = j.volume.Walk(j.ctx, file.Path, top, func(path *treepath.Path, attr volume.Attr) error {
 			switch err := done.recode(j, attr, in.Codec); {
 			case errors.Is(err, blockstore.ErrDamaged):
 				done.DamagedFiles++
-				j.problem(path, err)
+				j.problem(path.String(), err)
 			case err != nil && !errors.Is(err, syscall.ESTALE):
 				return fmt.Errorf("%s: %w", path, err)
 			case attr.IsDir() && !in.Recursive:
@@ -101,10 +100,10 @@ var recodeOperation = define("codec set", func(j *job, in recodeInput) (done Rec
 			return nil
 		})
 		if err != nil {
-			return done, err
+			return done, errors.Join(failures, err)
 		}
 	}
-	return done, j.volume.Sync()
+	return done, errors.Join(failures, j.volume.Sync())
 })
 
 func (done *Recoded) recode(j *job, attr volume.Attr, c codec.Codec) error {
@@ -129,19 +128,23 @@ func (done *Recoded) recode(j *job, attr volume.Attr, c codec.Codec) error {
 
 // SetCodec sets the codec of files and directories in mounted volumes, and
 // recodes the files' data while they stay in use. Their times stay as they are.
+// It goes on past the paths that fail, and returns their errors.
 func SetCodec(ctx context.Context, c codec.Codec, paths []string, recursive bool, w Watcher) (total Recoded, err error) {
 	if !c.Valid() {
 		return total, fmt.Errorf("there is no codec %d", c)
 	}
-	stores, files, err := locate(paths)
-	for i := 0; i < len(stores) && err == nil; i++ {
-		var part Recoded
+	groups, failures := findFiles(paths, toChange)
+	for _, g := range groups {
 		r := request{access: access{write: true}, watcher: w}
-		part, err = recodeOperation.callStore(ctx, stores[i], r, recodeInput{files[stores[i]], c, recursive, w.Progress != nil})
+		part, err := recodeOperation.callStore(ctx, g.store, r, recodeInput{g.files, c, recursive, w.Progress != nil})
 		total.Files += part.Files
 		total.RecodedBytes += part.RecodedBytes
 		total.SkippedBytes += part.SkippedBytes
 		total.DamagedFiles += part.DamagedFiles
+		if err != nil && ctx.Err() != nil {
+			return total, ctx.Err()
+		}
+		failures = errors.Join(failures, err)
 	}
-	return total, err
+	return total, failures
 }

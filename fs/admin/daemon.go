@@ -23,6 +23,8 @@ const (
 	servingMount mode = iota
 	// restoring has no mount, and answers only the calls that read.
 	restoring
+	// servingSnapshot has a snapshot of a remote mounted, and no server.
+	servingSnapshot
 )
 
 // daemon answers the calls for a volume that it has open.
@@ -91,7 +93,7 @@ func (d *daemon) answer(conn *control.Conn) error {
 	file, err := conn.ReadGreeting()
 	j := &job{
 		ctx: d.jobCtx, volume: d.volume, store: d.volume.Store(), storePath: d.store, mountpoint: d.mountpoint,
-		server: d.server, file: file, forRoot: conn.PeerIsRoot(), visit: d.visit,
+		device: d.device, server: d.server, file: file, forRoot: conn.PeerIsRoot(), visit: d.visit,
 	}
 	defer j.closeFile()
 	var name string
@@ -102,9 +104,12 @@ func (d *daemon) answer(conn *control.Conn) error {
 	case err != nil:
 	case name == statusCall:
 		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Encrypted: j.store.Encrypted()}
-		status.Closing = d.jobCtx.Err() != nil || d.mode == restoring || !d.server.InUse()
+		status.Closing = d.jobCtx.Err() != nil || d.mode == restoring || d.mode == servingMount && !d.server.InUse()
 		status.AdmitsReaders = d.mode == restoring && !d.draining.Load()
-		return errors.Join(conn.Encode(doneEvent(nil)), conn.Encode(status))
+		if err := conn.Encode(doneEvent(nil)); err != nil {
+			return err
+		}
+		return conn.Encode(status)
 	case name == waitCall:
 		return d.reportClose(conn)
 	case handlers[name] == nil:
@@ -135,7 +140,10 @@ func (d *daemon) reportClose(conn *control.Conn) error {
 		return err
 	}
 	<-d.closed
-	return errors.Join(conn.SetDeadline(time.Now().Add(answerPatience)), conn.Encode(doneEvent(d.closeErr)))
+	if err := conn.SetDeadline(time.Now().Add(answerPatience)); err != nil {
+		return err
+	}
+	return conn.Encode(doneEvent(d.closeErr))
 }
 
 // close ends the jobs and closes the volume, and tells those who wait for that.

@@ -9,8 +9,11 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"sync"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/fs/internal/export"
 	"github.com/rdcfs/rdcfs/fs/internal/extract"
@@ -36,6 +39,7 @@ var ErrIncomplete = errors.New("the archive lacks files that could not be read")
 type exportInput struct {
 	Snapshot, Path string
 	Dense, Measure bool
+	Output         volume.ID // the file that gets the archive, if the volume has it
 }
 
 var (
@@ -55,7 +59,7 @@ func exportJob(j *job, in exportInput) (incomplete bool, err error) {
 		defer j.measure([]volume.ID{top.ID}, true)()
 	}
 	err = export.Tar(j.ctx, j.volume, top, path.Base(in.Path), j.file, export.Options{
-		Dense: in.Dense,
+		Dense: in.Dense, Output: in.Output,
 		Problem: func(path string, err error) {
 			incomplete = true
 			j.problem(path, err)
@@ -67,17 +71,31 @@ func exportJob(j *job, in exportInput) (incomplete bool, err error) {
 }
 
 // Export writes a directory's contents, or a single file, as a pax tar stream.
+// If out is a file of that tree, it is left out.
 func Export(ctx context.Context, volume string, out io.Writer, opts ExportOptions) error {
-	return exportTo(ctx, volume, opts, copyTo(out))
+	return exportTo(ctx, volume, opts, outputIn(volume, out), copyTo(out))
 }
 
-func exportTo(ctx context.Context, volume string, opts ExportOptions, consume func(io.Reader) error) error {
+// outputIn returns the id of the file that out writes to, if that lies in a volume, and else 0.
+func outputIn(target string, out io.Writer) volume.ID {
+	file, ok := out.(*os.File)
+	if !ok {
+		return 0
+	}
+	store, err := findStore(target, toRead)
+	if err != nil {
+		return 0 // the call will say why
+	}
+	return fileIn(store, file)
+}
+
+func exportTo(ctx context.Context, target string, opts ExportOptions, output volume.ID, consume func(io.Reader) error) error {
 	operation := exportOperation
 	if opts.Dense {
 		operation = denseExportOperation
 	}
-	in := exportInput{Snapshot: opts.Snapshot, Path: opts.Path, Dense: opts.Dense, Measure: opts.Watcher.Progress != nil}
-	incomplete, err := operation.callInto(ctx, volume, opts.Watcher, in, consume)
+	in := exportInput{Snapshot: opts.Snapshot, Path: opts.Path, Dense: opts.Dense, Measure: opts.Watcher.Progress != nil, Output: output}
+	incomplete, err := operation.callInto(ctx, target, opts.Watcher, in, consume)
 	if err == nil && incomplete {
 		return ErrIncomplete
 	}
@@ -88,7 +106,8 @@ func exportTo(ctx context.Context, volume string, opts ExportOptions, consume fu
 // need be. It replaces files of the same names, each once the new one is whole,
 // and removes nothing else. Only root keeps owners.
 func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error {
-	if err := checkExportDir(volume, dir, opts.Snapshot); err != nil {
+	spare, err := checkExportDir(volume, dir, opts.Snapshot)
+	if err != nil {
 		return err
 	}
 	// The export and the unpacking report from two goroutines.
@@ -98,7 +117,7 @@ func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error
 	}
 	failed := 0
 	var unpacking sync.Mutex
-	err := exportTo(ctx, volume, opts, func(r io.Reader) (err error) {
+	err = exportTo(ctx, volume, opts, 0, func(r io.Reader) (err error) {
 		unpacking.Lock()
 		defer unpacking.Unlock()
 		stream := bufio.NewReader(r)
@@ -107,7 +126,7 @@ func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error
 			return io.ErrUnexpectedEOF
 		}
 		rights.AsRoot(func() {
-			err = unpackInto(dir, stream, func(name string, err error) {
+			err = unpackInto(dir, stream, spare, func(name string, err error) {
 				failed++
 				relay.problem(filepath.Join(dir, name), err)
 			})
@@ -123,28 +142,39 @@ func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error
 	return err
 }
 
-func checkExportDir(volume, dir, snapshot string) error {
-	store, err := findStore(volume)
+// checkExportDir keeps an export from writing into what it reads. That may also
+// lie somewhere beneath dir, and the guard that it returns looks out for that.
+func checkExportDir(volume, dir, snapshot string) (extract.Guard, error) {
+	store, err := findStore(volume, toRead)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	canonical, err := mounts.Canonical(dir)
+	to, err := findPlace(dir)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if mounts.Within(canonical, store) {
-		return fmt.Errorf("%s lies in the volume's own store: choose another directory", dir)
+	if to.Within(store) {
+		return nil, fmt.Errorf("%s lies in the volume's own store: choose another directory", dir)
+	} else if to.InVolume(store) && snapshot == "" {
+		return nil, fmt.Errorf("%s lies in the tree that is exported: export a snapshot, or copy with 'cp -a'", dir)
 	}
-	_, inVolume := mounts.Find(func(m mounts.Mount) bool {
-		return m.IsRdcfs() && m.Source == store && mounts.Within(canonical, m.Point)
-	})
-	if inVolume && snapshot == "" {
-		return fmt.Errorf("%s lies in the tree that is exported: export a snapshot, or copy with 'cp -a'", dir)
+	var own []unix.Stat_t
+	for _, alias := range append(mounts.Locate(store).Aliases(), store) {
+		if st := (unix.Stat_t{}); unix.Stat(alias, &st) == nil {
+			own = append(own, st)
+		}
 	}
-	return nil
+	live, _ := mounts.Of(store)
+	return func(st *unix.Stat_t) error {
+		isStore := slices.ContainsFunc(own, func(o unix.Stat_t) bool { return o.Dev == st.Dev && o.Ino == st.Ino })
+		if isStore || snapshot == "" && mounts.DeviceName(st.Dev) == live.Device {
+			return errors.New("it is the volume's own store or mountpoint, so nothing was unpacked into it")
+		}
+		return nil
+	}, nil
 }
 
-func unpackInto(dir string, stream io.Reader, problem func(string, error)) error {
+func unpackInto(dir string, stream io.Reader, spare extract.Guard, problem func(string, error)) error {
 	if err := os.MkdirAll(dir, 0o777); err != nil {
 		return err
 	}
@@ -152,5 +182,5 @@ func unpackInto(dir string, stream io.Reader, problem func(string, error)) error
 	if err != nil {
 		return err
 	}
-	return errors.Join(extract.Into(top, stream, problem), top.Close())
+	return errors.Join(extract.Into(top, stream, spare, problem), top.Close())
 }

@@ -2,13 +2,13 @@ package admin
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -19,6 +19,7 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/archive"
 	"github.com/rdcfs/rdcfs/fs/internal/ignore"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 )
 
 // ImportOptions say how to import.
@@ -103,11 +104,9 @@ func importJob(j *job, in importInput) (Imported, error) {
 		return Imported{}, err
 	}
 	opts := in.options()
-	opts.Exclude, opts.Problem, opts.Skipped = []string{j.storePath}, j.problem, j.skipped
+	opts.Problem, opts.Skipped, opts.Caller = j.problem, j.skipped, rights.Caller{IsRoot: j.forRoot}
+	opts.Exclude, opts.ExcludeDevice = j.ownPlaces()
 	j.followImport(in, &opts)
-	if j.mountpoint != "" {
-		opts.Exclude = append(opts.Exclude, j.mountpoint)
-	}
 	if in.Extras.Verbose {
 		opts.Changed = func(mark byte, path string) { j.change(Change{ChangeKind(mark), path}) }
 	}
@@ -128,6 +127,19 @@ func importJob(j *job, in importInput) (Imported, error) {
 		r, err = archive.ImportDir(j.ctx, j.volume, j.file, in.Dest, opts)
 	}
 	return Imported{Imported: r.Imported, Unchanged: r.Unchanged, Deleted: r.Deleted, Failed: r.Failed, Bytes: r.Bytes}, err
+}
+
+// ownPlaces returns what an import must not read: the store by every path to it, and the volume's mounts.
+func (j *job) ownPlaces() (dirs []string, isOwn func(device uint64) bool) {
+	devices := []string{j.device}
+	if j.mountpoint == "" {
+		// A mounted snapshot would wait for the store, which this process has.
+		for _, m := range mounts.OfSnapshots(j.storePath) {
+			devices = append(devices, m.Device)
+		}
+	}
+	dirs = append(mounts.Locate(j.storePath).Aliases(), j.storePath)
+	return dirs, func(device uint64) bool { return slices.Contains(devices, mounts.DeviceName(device)) }
 }
 
 // followImport counts the source's bytes, changed or not, so that they add up to a total.
@@ -158,7 +170,7 @@ func planImport(volume, source, dest string, opts ImportOptions) (*importPlan, e
 	} else if _, err := ignore.Parse(opts.Exclude); err != nil {
 		return nil, err
 	}
-	store, err := findStore(volume)
+	store, err := findStore(volume, intent(!opts.DryRun))
 	if err == nil && !holdsStore(store) {
 		err = refuseBareMountpoint(store, volume)
 	}
@@ -180,28 +192,32 @@ func checkDest(store, dest string, w Watcher) error {
 	if _, err := archive.SplitDest(dest); err != nil || dest == "" {
 		return err
 	}
-	onHost, err := mounts.Canonical(dest)
-	if err != nil {
-		return nil //nolint:nilerr // then it is no path of the host
-	}
-	top := store
-	if m, ok := mounts.Find(func(m mounts.Mount) bool {
-		return m.IsRdcfs() && m.Source == store && m.Root == "/" && mounts.Within(onHost, m.Point)
-	}); ok {
-		top = m.Point
-	}
-	if !mounts.Within(onHost, top) {
+	inside, ok := pathInVolume(store, dest)
+	if !ok {
 		return nil
 	}
-	inside := cmp.Or(onHost[len(top):], "/")
 	if filepath.IsAbs(dest) {
 		return fmt.Errorf("the destination %s leads through the volume's own directory: name it from the volume's root, as %s", dest, inside)
 	}
 	// A relative path may well be meant as it stands.
-	if here, err := mounts.Canonical("."); err == nil && !mounts.Within(here, top) && w.Notice != nil {
+	if _, workingInside := pathInVolume(store, "."); !workingInside && w.Notice != nil {
 		w.Notice(Notice{Path: dest, Message: "warning: the destination starts at the volume's root; perhaps you mean " + inside})
 	}
 	return nil
+}
+
+// pathInVolume returns what a path of the host would be called inside a volume, if it leads through its mount or its store.
+func pathInVolume(store, path string) (inside string, ok bool) {
+	p, err := findPlace(path)
+	switch {
+	case err != nil:
+		return "", false
+	case p.InVolume(store):
+		return p.Folder, true
+	case mounts.Within(p.Path, store):
+		return filepath.Join("/", strings.TrimPrefix(p.Path, store)), true
+	}
+	return "", false
 }
 
 func (p *importPlan) run(ctx context.Context, source *os.File) (Imported, error) {
@@ -296,14 +312,14 @@ func ImportDir(ctx context.Context, volume, source, dest string, opts ImportOpti
 
 // copyFrom imports a directory or a single file.
 func (p *importPlan) copyFrom(ctx context.Context, source *os.File) (Imported, error) {
-	var st unix.Stat_t
-	canonical, err := mounts.Canonical(source.Name())
-	if err := errors.Join(err, unix.Fstat(int(source.Fd()), &st)); err != nil {
+	from, err := findPlace(source.Name())
+	if err != nil {
 		return Imported{}, err
 	}
-	if m, ok := mounts.OnDevice(st.Dev); ok && m.Source == p.store {
+	canonical := from.Path
+	if fileIn(p.store, source) != 0 {
 		return Imported{}, fmt.Errorf("%s is in the volume already: copy it with 'cp -a', which shares its blocks", source.Name())
-	} else if mounts.Within(canonical, p.store) {
+	} else if from.Within(p.store) {
 		return Imported{}, fmt.Errorf("%s is part of the volume's own store", source.Name())
 	} else if holdsStore(canonical) && !holdsStore(p.store) {
 		p.warn(source.Name(), "the source is itself a store; the volume comes first, then the source")

@@ -23,7 +23,7 @@ func Init(ctx context.Context, store string, opts InitOptions) error {
 	if opts.Codec != 0 && !opts.Codec.Valid() {
 		return fmt.Errorf("there is no codec %d", opts.Codec)
 	}
-	path, err := findStore(store)
+	path, err := findStore(store, toChange)
 	if err != nil {
 		return err
 	} else if holdsStore(path) {

@@ -19,7 +19,7 @@ type Key struct {
 
 // withKeys needs no daemon, since keys can be changed while their store is open.
 func withKeys(ctx context.Context, volume string, write bool, use func(*blockstore.Keys) error) error {
-	store, err := findStore(volume)
+	store, err := findStore(volume, intent(write))
 	if err != nil {
 		return err
 	}

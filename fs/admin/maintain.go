@@ -19,14 +19,14 @@ var syncOperation = define("sync", func(j *job, _ nothing) (nothing, error) {
 
 // Sync makes everything that was written to a mounted volume durable.
 func Sync(ctx context.Context, mountpoint string) error {
-	stores, _, err := locate([]string{mountpoint})
-	if err != nil {
+	found, err := findFiles([]string{mountpoint}, toRead)
+	if err != nil || found[0].files[0].Snapshot != "" { // nothing is written to a snapshot
 		return err
 	}
-	if _, mounted := mounts.Of(stores[0]); !mounted {
+	if _, mounted := mounts.Of(found[0].store); !mounted {
 		return fmt.Errorf("%s is not mounted", mountpoint)
 	}
-	_, err = syncOperation.callStore(ctx, stores[0], request{}, false)
+	_, err = syncOperation.callStore(ctx, found[0].store, request{}, false)
 	return err
 }
 

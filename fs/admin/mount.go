@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"slices"
 	"syscall"
 
@@ -104,9 +105,9 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 
 func (d *daemon) checkPlaces() error {
 	switch {
-	case mounts.Within(d.store, d.mountpoint):
+	case mounts.Locate(d.store).Within(d.mountpoint):
 		return fmt.Errorf("the store %s would lie inside its own mountpoint: choose two separate directories", d.store)
-	case mounts.Within(d.mountpoint, d.store):
+	case mounts.Locate(d.mountpoint).Within(d.store):
 		return fmt.Errorf("the mountpoint %s lies inside the store: choose two separate directories", d.mountpoint)
 	}
 	switch m, ok := mounts.At(d.mountpoint); {
@@ -165,6 +166,7 @@ func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 			isNew = !hasFiles(path, "lost+found")
 			d.volume, err = volume.Open(path, volume.Options{
 				Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log, Password: password, Access: remote, AutoPush: true,
+				PushGuard: outsideOf(d.store),
 			})
 			return err
 		})
@@ -181,8 +183,20 @@ func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 		opts.Notice(Notice{Path: d.store, Message: "made a new store"})
 	case err == nil:
 		noticeUpgrade(ctx, d.store, d.volume.Store())
+		d.warnOfRemoteInside(opts.Notice)
 	}
 	return err
+}
+
+func (d *daemon) warnOfRemoteInside(notice func(Notice)) {
+	remote := d.volume.Store().Settings().Remote
+	if !filepath.IsAbs(remote) {
+		return
+	}
+	// To follow links would wait for a remote that hangs.
+	if mounts.Locate(remote).Within(d.mountpoint) {
+		notice(Notice{Path: remote, Message: "warning: the remote lies inside the mountpoint, so pushes are refused: set another with 'rdcfs config'"})
+	}
 }
 
 // mount prepares the mountpoint for attach. It needs the rights of the process

@@ -13,7 +13,7 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/rights"
 )
 
-// serveSnapshot is Serve for one snapshot. It takes no calls, since the store is not its own.
+// serveSnapshot is Serve for one snapshot. It takes calls only for a remote, whose cache is its own.
 func (d *daemon) serveSnapshot(ctx context.Context, opts MountOptions) error {
 	if opts.Metrics != "" {
 		return errors.New("the mount of a snapshot has no metrics: leave that option out")
@@ -33,6 +33,9 @@ func (d *daemon) serveSnapshot(ctx context.Context, opts MountOptions) error {
 	if err != nil {
 		return d.close(fmt.Errorf("%s: %w", remote, err))
 	}
+	if err := d.listen(); err != nil {
+		return d.close(err)
+	}
 	return d.close(d.mountSnapshot(ctx, tree, tree.Summary, opts))
 }
 
@@ -48,6 +51,9 @@ func (d *daemon) mountSnapshot(ctx context.Context, tree frozen.Asker, about fro
 		return err
 	}
 	d.log.Info("mounted", "store", d.store, "snapshot", opts.Snapshot, "mountpoint", d.mountpoint)
+	if d.listener != nil {
+		d.acceptCalls(servingSnapshot)
+	}
 	if opts.Ready != nil {
 		opts.Ready()
 	}

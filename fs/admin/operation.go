@@ -1,10 +1,12 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/control"
@@ -32,11 +34,25 @@ type event struct {
 	Change   *Change
 	Done     bool
 	Error    string
+	Failure  *control.Failure // the same in full; daemons before release 3 send none
+}
+
+// describeError lists the sentinels that some error matches by an Is method.
+func describeError(err error) *control.Failure {
+	return new(control.Describe(err, blockstore.ErrDamaged, ErrBadSetting, context.DeadlineExceeded))
+}
+
+// relayedError is what a daemon of any release has said.
+func relayedError(message string, failure *control.Failure) error {
+	if failure == nil {
+		return errors.New(message)
+	}
+	return failure.Err()
 }
 
 func doneEvent(err error) event {
 	if err != nil {
-		return event{Done: true, Error: err.Error()}
+		return event{Done: true, Error: err.Error(), Failure: describeError(err)}
 	}
 	return event{Done: true}
 }
@@ -51,11 +67,6 @@ func (op operation[In, Out]) runWatched(j *job, in In) (Out, error) {
 	defer j.watch()()
 	if j.volume != nil {
 		defer j.volume.GiveUpWhen(func() bool { return j.ctx.Err() != nil })()
-	}
-	if j.file != nil {
-		if info, err := j.file.Stat(); err != nil || info.Mode().Type() != os.ModeNamedPipe {
-			defer rights.BeginImport(j.forRoot)()
-		}
 	}
 	out, err := op.run(j, in)
 	return out, j.visit.Rename(err)
@@ -92,7 +103,10 @@ func (op operation[In, Out]) serve(j *job, conn *control.Conn) error {
 	if errors.Is(err, context.Canceled) {
 		err = errors.New("stopped, because the volume is being unmounted")
 	}
-	return errors.Join(conn.Encode(doneEvent(err)), conn.Encode(&out))
+	if err := conn.Encode(doneEvent(err)); err != nil {
+		return err
+	}
+	return conn.Encode(&out)
 }
 
 // closeFile also ends a read or write of it that is waiting.
@@ -117,7 +131,7 @@ type request struct {
 
 // call runs the operation on a volume.
 func (op operation[In, Out]) call(ctx context.Context, target string, r request, in In) (out Out, err error) {
-	store, err := findStore(target)
+	store, err := findStore(target, intent(r.write))
 	if err != nil {
 		return out, err
 	}
@@ -166,7 +180,9 @@ func (j *job) openWith(a access, password string) (err error) {
 	j.visit, err = rights.Open(j.storePath, rights.Purpose{Write: a.write, Create: a.create}, func(path string) (err error) {
 		if a.storeOnly {
 			j.store, err = blockstore.Open(path, blockstore.Options{ReadOnly: !a.write, Repair: true, Password: password, Access: remote})
-		} else if j.volume, err = volume.Open(path, volume.Options{Create: a.create, ReadOnly: !a.write, Password: password, Access: remote}); err == nil {
+		} else if j.volume, err = volume.Open(path, volume.Options{
+			Create: a.create, ReadOnly: !a.write, Password: password, Access: remote, PushGuard: outsideOf(j.storePath),
+		}); err == nil {
 			j.store = j.volume.Store()
 		}
 		return err
@@ -192,11 +208,14 @@ func (op operation[In, Out]) callDaemon(ctx context.Context, store string, r req
 		return out, err
 	}
 	defer conn.Close() //nolint:errcheck // the answer says what became of the call
+	// Hanging up one way lets the daemon stop, and say how far it came, unless it is stuck.
+	defer context.AfterFunc(ctx, func() {
+		_ = conn.CloseWrite()
+		_ = conn.SetDeadline(time.Now().Add(farewellPatience))
+	})()
 	if err := conn.Encode(&in); err != nil {
-		return out, lostDaemon(err)
+		return out, cmp.Or(ctx.Err(), lostDaemon(err))
 	}
-	// Hanging up one way lets the daemon stop, and say how far it came.
-	defer context.AfterFunc(ctx, func() { _ = conn.CloseWrite() })()
 	err = awaitDone(conn, r.watcher)
 	if decodeErr := conn.Decode(&out); err == nil && decodeErr != nil {
 		err = lostDaemon(decodeErr)
@@ -228,7 +247,7 @@ func awaitDone(conn *control.Conn, w Watcher) error {
 		case err != nil:
 			return lostDaemon(err)
 		case e.Error != "":
-			return errors.New(e.Error)
+			return relayedError(e.Error, e.Failure)
 		case e.Done:
 			return nil
 		case e.Progress != nil && w.Progress != nil:

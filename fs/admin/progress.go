@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -63,7 +64,7 @@ func sizeOf(ctx context.Context, v *volume.Volume, tops []volume.ID, recursive b
 		if err != nil {
 			return 0, err
 		}
-		err = v.Walk(ctx, "", top, func(_ string, a volume.Attr) error {
+		err = v.Walk(ctx, "", top, func(_ *treepath.Path, a volume.Attr) error {
 			if a.IsRegular() {
 				total += a.Size
 			} else if a.IsDir() && !recursive {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/rdcfs/rdcfs/blockstore"
-	"github.com/rdcfs/rdcfs/fs/internal/mounts"
 )
 
 // PushOptions say where and how to push.
@@ -45,26 +44,11 @@ var pushOperation = define("push", func(j *job, in pushInput) (Pushed, error) {
 	return Pushed{pushed.UploadedBytes, pushed.Requests, pushed.DamagedSegments}, err
 })
 
-// checkOutside refuses a directory that would be lost with the store, or that its own daemon would have to serve.
-func (j *job) checkOutside(dir string) error {
-	if dir == "" || dir[0] != '/' {
-		return nil
-	}
-	path, err := mounts.Canonical(dir)
-	_, inVolume := mounts.Find(func(m mounts.Mount) bool {
-		return m.IsRdcfs() && m.Source == j.storePath && mounts.Within(path, m.Point)
-	})
-	if err == nil && (inVolume || mounts.Within(path, j.storePath) || mounts.Within(j.storePath, path)) {
-		return fmt.Errorf("%s overlaps the volume or its store: choose a directory of its own", dir)
-	}
-	return err
-}
-
 // Push returns when a remote holds all that was written to a volume before, with
 // its snapshots. It makes the remote if that place is empty. Credentials come from
 // the usual AWS_* variables and the files in ~/.aws.
 func Push(ctx context.Context, volume string, opts PushOptions, w Watcher) (Pushed, error) {
-	store, err := findStore(volume)
+	store, err := findStore(volume, toChange)
 	if opts.Remote != "" && err == nil {
 		opts.Remote, err = blockstore.CheckRemote(opts.Remote)
 	}

@@ -101,7 +101,7 @@ func (d *daemon) openRemote(ctx context.Context, opts MountOptions) error {
 }
 
 func (d *daemon) checkCache(cache *string) (err error) {
-	if *cache, err = mounts.Canonical(*cache); err == nil && mounts.Within(*cache, d.mountpoint) {
+	if *cache, err = mounts.Canonical(*cache); err == nil && mounts.Locate(*cache).Within(d.mountpoint) {
 		return fmt.Errorf("the cache %s would lie inside the mountpoint: choose another directory", *cache)
 	}
 	return err
@@ -139,7 +139,7 @@ var fetchOperation = define("fetch", func(j *job, access blockstore.Access) (not
 // Fetch brings back from a volume's remote what the disk lacks, as far as the
 // setting keep-local allows, and drops what is more than that.
 func Fetch(ctx context.Context, volume string, w Watcher) error {
-	store, err := findStore(volume)
+	store, err := findStore(volume, toChange)
 	if err == nil {
 		_, err = fetchOperation.callStore(ctx, store, request{access: writing.access, watcher: w}, accessFor(store))
 	}

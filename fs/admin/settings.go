@@ -184,7 +184,7 @@ func SetSetting(ctx context.Context, volume, key, value string) error {
 	if err := s.applyTo(&parsed); err != nil {
 		return err
 	}
-	store, err := findStore(volume)
+	store, err := findStore(volume, toChange)
 	in := settingInput{Setting: s}
 	if key == "remote" {
 		// A directory is where the caller means it, and not where the daemon would.

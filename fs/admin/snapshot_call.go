@@ -18,21 +18,25 @@ const readSnapshotCall = "read snapshot"
 func init() { handlers[readSnapshotCall] = answerQuestions }
 
 type snapshotGreeting struct {
-	About frozen.Summary
-	Error string
-	Gone  bool
+	About   frozen.Summary
+	Error   string
+	Failure *control.Failure
+	Gone    bool
 }
 
 func answerQuestions(j *job, conn *control.Conn) error {
 	// The caller takes its questions elsewhere.
 	defer context.AfterFunc(j.ctx, func() { _ = conn.CloseRead() })()
+	if err := conn.Encode(doneEvent(nil)); err != nil {
+		return err
+	}
 	var name string
-	if err := errors.Join(conn.Encode(doneEvent(nil)), conn.Decode(&name)); err != nil {
+	if err := conn.Decode(&name); err != nil {
 		return err
 	}
 	tree, err := frozen.Open(j.volume, name)
 	if err != nil {
-		return conn.Encode(snapshotGreeting{Error: err.Error(), Gone: errors.As(noSuchSnapshot(err), new(goneError))})
+		return conn.Encode(snapshotGreeting{Error: err.Error(), Failure: describeError(err), Gone: errors.As(noSuchSnapshot(err), new(goneError))})
 	}
 	err = conn.Encode(snapshotGreeting{About: tree.Summary})
 	for answer := new(frozen.Answer); err == nil; {
@@ -41,7 +45,9 @@ func answerQuestions(j *job, conn *control.Conn) error {
 			return nil
 		} else if err == nil {
 			*answer = frozen.Answer{Data: answer.Data[:0]}
-			err = errors.Join(tree.Ask(q, answer), conn.Encode(answer))
+			if err = tree.Ask(q, answer); err == nil {
+				err = conn.Encode(answer)
+			}
 		}
 	}
 	return err
@@ -81,9 +87,9 @@ func (l *daemonLink) call() (*control.Conn, frozen.Summary, error) {
 	case err != nil:
 		err = lostDaemon(err) // also one that is closing, and says so
 	case greeting.Gone:
-		err = goneError{errors.New(greeting.Error)}
+		err = goneError{relayedError(greeting.Error, greeting.Failure)}
 	case greeting.Error != "":
-		err = errors.New(greeting.Error)
+		err = relayedError(greeting.Error, greeting.Failure)
 	default:
 		return conn, greeting.About, nil
 	}

@@ -91,6 +91,8 @@ func (l ownLink) close() error { return l.job.close() }
 // goneError says that the store has no such snapshot, or another under its name.
 type goneError struct{ error }
 
+func (e goneError) Unwrap() error { return e.error }
+
 func noSuchSnapshot(err error) error {
 	if errors.Is(err, syscall.ENOENT) {
 		return goneError{err}

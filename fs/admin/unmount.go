@@ -33,9 +33,7 @@ func (d *daemon) removeMounts(source string) {
 			return
 		}
 		var err error
-		if top, _ := mounts.At(m.Point); top != m {
-			err = fmt.Errorf("%s is mounted over it", top.Source)
-		} else if rights.AsRoot(func() { err = m.Unmount(false) }); errors.Is(err, syscall.EBUSY) {
+		if rights.AsRoot(func() { err = m.Unmount(false) }); errors.Is(err, syscall.EBUSY) {
 			d.log.Warn("the mount is busy; it ends when its last file is closed", "mountpoint", m.Point)
 			rights.AsRoot(func() { err = m.Unmount(true) })
 		}
@@ -60,14 +58,16 @@ func Unmount(ctx context.Context, target string) error {
 			return fmt.Errorf("%s is not a mounted rdcfs volume", target)
 		}
 	}
-	if isDead(m) {
+	if dead := isDead(m); ctx.Err() != nil {
+		return ctx.Err()
+	} else if dead {
 		if err := m.Unmount(true); !errors.Is(err, syscall.EINVAL) {
 			return err
 		}
 		return nil
 	}
-	if store, isSnapshot := m.SnapshotStore(); isSnapshot {
-		return unmountSnapshot(ctx, m, store)
+	if m.Snapshot() != "" {
+		return unmountSnapshot(ctx, m, m.Store())
 	}
 	// The daemon answers once to say that it is listening, and again when it is done.
 	var conn *control.Conn
@@ -79,14 +79,15 @@ func Unmount(ctx context.Context, target string) error {
 		return err
 	} else if err == nil {
 		defer conn.Close() //nolint:errcheck // the answer says what became of the call
+		defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
 		err = awaitDone(conn, Watcher{})
 	}
 	unreachable := err
 	var loss error
 	// A daemon that cannot do this is no reason to keep the mount.
 	if unreachable == nil {
-		if lost, _ := writeBackOperation.callDaemon(ctx, store, request{}, false); lost != "" {
-			loss = errors.New(lost)
+		if lost, err := writeBackOperation.callDaemon(ctx, store, request{}, false); lost != "" {
+			loss = cmp.Or(err, errors.New(lost))
 		}
 	}
 	if ctx.Err() != nil {
@@ -117,7 +118,7 @@ func unmountSnapshot(ctx context.Context, m mounts.Mount, store string) error {
 	} else if err != nil {
 		return fmt.Errorf("unmount %s: %w", m.Point, err)
 	}
-	if _, err := askStatus(store); err == nil {
+	if status, err := askStatus(store); err == nil && status.Device != m.Device {
 		return nil // its daemon has it
 	}
 	for since := time.Now(); isLocked(store) && time.Since(since) < lockPatience && ctx.Err() == nil; {
@@ -138,16 +139,18 @@ func isLocked(store string) bool {
 var (
 	writeBackOperation = define("write back", func(j *job, _ nothing) (lost string, _ error) {
 		if err := j.awaitKernel(); err != nil {
-			lost = err.Error()
+			return err.Error(), err
 		}
-		return lost, nil
+		return "", nil
 	})
 	// lingerOperation syncs a volume that outlives one of its mounts.
 	lingerOperation = define("linger", func(j *job, _ nothing) (inUse bool, _ error) {
 		if !j.server.InUse() {
 			return false, nil
 		}
-		return true, cmp.Or(j.awaitKernel(), j.volume.Sync())
+		// What did reach the volume is made durable, even if the rest was lost.
+		lost := j.awaitKernel()
+		return true, errors.Join(lost, j.volume.Sync())
 	})
 )
 
@@ -163,6 +166,9 @@ func awaitClose(ctx context.Context, conn *control.Conn, m mounts.Mount) error {
 		}
 		select {
 		case err := <-done:
+			if err != nil && ctx.Err() != nil {
+				return ctx.Err()
+			}
 			return err
 		case <-ctx.Done():
 			return ctx.Err()

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -56,44 +57,70 @@ type volumeUsage struct {
 	Remote         *RemoteStatus
 }
 
-var usageOperation = define("stat", func(j *job, files []located) (volumeUsage, error) {
+var (
+	usageOperation = define("stat", usageJob)
+	// An older daemon would count the live files of the same ids.
+	snapshotUsageOperation = define("stat in a mounted snapshot", usageJob)
+)
+
+func usageJob(j *job, files []located) (volumeUsage, error) {
+	for i, file := range files {
+		if file.Snapshot != "" {
+			root, err := j.volume.SnapshotRoot(file.Snapshot)
+			if err != nil {
+				return volumeUsage{}, fmt.Errorf("%s: %w", file.Path, err)
+			}
+			files[i].ID += root.ID - volume.Root
+		}
+	}
 	usage := j.volume.NewUsage()
 	whole := slices.ContainsFunc(files, func(f located) bool { return f.ID == volume.Root })
 	// To measure anything less would take as long as the work.
 	if totals, err := j.volume.Totals(); whole && err == nil {
 		j.expect(int64(totals.Logical))
 	}
+	var failures error
 	for _, file := range files {
 		attr, err := j.volume.Attr(file.ID)
 		if err == nil {
 			err = usage.Add(j.ctx, attr, func() { j.reach(usage.Files, usage.Logical) })
 		}
-		if err != nil {
-			return volumeUsage{}, fmt.Errorf("%s: %w", file.Path, err)
+		if j.ctx.Err() != nil {
+			return volumeUsage{}, j.ctx.Err()
+		} else if err != nil {
+			failures = errors.Join(failures, fmt.Errorf("%s: %w", file.Path, err))
 		}
 	}
 	out := volumeUsage{Files: usage.Files, Logical: usage.Logical, ByCodec: usage.ByCodec}
-	if !whole {
-		return out, nil
+	if !whole || failures != nil {
+		return out, failures
 	}
 	beyond, err := usage.Beyond(j.ctx)
 	if out.Beyond = &beyond; err == nil {
 		out.Remote, err = remoteStatusOf(j.store)
 	}
 	return out, err
-})
+}
 
-// Stat adds up files and trees in mounted volumes. The directory of a store
-// stands for its volume's root, mounted or not.
+// Stat adds up files and trees in mounted volumes and snapshots. The directory of a
+// store stands for its volume's root, mounted or not. It goes on past the paths
+// that fail, and returns their errors with the sum of the rest.
 func Stat(ctx context.Context, paths []string, w Watcher) (Usage, error) {
-	stores, files, err := locate(paths)
+	groups, failures := findFiles(paths, toRead)
 	total := Usage{Codecs: map[codec.Codec]CodecUsage{}}
-	for i := 0; i < len(stores) && err == nil; i++ {
-		var part volumeUsage
-		part, err = usageOperation.callStore(ctx, stores[i], request{watcher: w}, files[stores[i]])
+	for _, g := range groups {
+		operation := usageOperation
+		if slices.ContainsFunc(g.files, func(f located) bool { return f.Snapshot != "" }) {
+			operation = snapshotUsageOperation
+		}
+		part, err := operation.callStore(ctx, g.store, request{watcher: w}, g.files)
+		if err != nil && ctx.Err() != nil {
+			return total, ctx.Err()
+		}
 		total.add(part)
+		failures = errors.Join(failures, err)
 	}
-	return total, err
+	return total, failures
 }
 
 func (u *Usage) add(part volumeUsage) {

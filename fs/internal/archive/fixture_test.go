@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/fs/internal/export"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -159,7 +160,8 @@ func (f *fixture) export(name string) []byte {
 // inodes has all that the volume knows of each file, ctime and id included.
 func (f *fixture) inodes(top string) map[string]volume.Attr {
 	all := map[string]volume.Attr{}
-	must(f, f.v.Walk(f.Context(), ".", f.attr(top), func(name string, attr volume.Attr) error {
+	must(f, f.v.Walk(f.Context(), ".", f.attr(top), func(at *treepath.Path, attr volume.Attr) error {
+		name := filepath.Clean(at.String())
 		all[name] = attr
 		return nil
 	}))
@@ -224,7 +226,7 @@ func listHost(t *testing.T, top string) listing {
 		full := filepath.Join(top, name)
 		var st unix.Stat_t
 		must(t, unix.Lstat(full, &st))
-		m, err := describeSpecial(unix.AT_FDCWD, full, full, &st, buffer)
+		m, err := host{}.describeSpecial(unix.AT_FDCWD, full, full, &st, buffer)
 		var content []byte
 		if must(t, err); m.isRegular() {
 			content, err = os.ReadFile(full)

@@ -14,11 +14,14 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 )
 
+// host reads the files of the host with the rights of whoever imports.
+type host struct{ rights.Caller }
+
 // uninterrupted repeats a system call that a signal cut short, as happens on
-// network and FUSE filesystems. The call has the rights of whoever imports.
-func uninterrupted[T int | int64](call func() (T, error)) (n T, err error) {
+// network and FUSE filesystems.
+func uninterrupted[T int | int64](h host, call func() (T, error)) (n T, err error) {
 	for {
-		if rights.ReadSource(func() { n, err = call() }); !errors.Is(err, unix.EINTR) {
+		if h.Do(func() { n, err = call() }); !errors.Is(err, unix.EINTR) {
 			return n, err
 		}
 	}
@@ -30,8 +33,8 @@ type hostID struct{ device, inode uint64 }
 func hostIDOf(st *unix.Stat_t) hostID { return hostID{uint64(st.Dev), st.Ino} } //nolint:unconvert // Dev is narrower on MIPS
 
 // statAt describes a name in a directory, or with "" the descriptor itself.
-func statAt(fd int, name string) (st unix.Stat_t, err error) {
-	_, err = uninterrupted(func() (int, error) {
+func (h host) statAt(fd int, name string) (st unix.Stat_t, err error) {
+	_, err = uninterrupted(h, func() (int, error) {
 		return 0, unix.Fstatat(fd, name, &st, unix.AT_SYMLINK_NOFOLLOW|unix.AT_EMPTY_PATH)
 	})
 	return st, err
@@ -39,9 +42,9 @@ func statAt(fd int, name string) (st unix.Stat_t, err error) {
 
 // openAt opens for reading, without following a link or waiting for a FIFO
 // that has just taken the name.
-func openAt(dir int, name string, flags int) (int, error) {
+func (h host) openAt(dir int, name string, flags int) (int, error) {
 	flags |= unix.O_RDONLY | unix.O_CLOEXEC | unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY
-	return uninterrupted(func() (int, error) {
+	return uninterrupted(h, func() (int, error) {
 		fd, err := unix.Openat(dir, name, flags|unix.O_NOATIME, 0)
 		if errors.Is(err, unix.EPERM) { // only the owner may spare the access time
 			return unix.Openat(dir, name, flags, 0)
@@ -54,9 +57,9 @@ func openAt(dir int, name string, flags int) (int, error) {
 func closeInput(fd int) { _ = unix.Close(fd) }
 
 // listNames returns the sorted names in a directory.
-func listNames(fd int, buffer []byte) (names []string, err error) {
+func (h host) listNames(fd int, buffer []byte) (names []string, err error) {
 	for {
-		n, err := uninterrupted(func() (int, error) { return unix.Getdents(fd, buffer) })
+		n, err := uninterrupted(h, func() (int, error) { return unix.Getdents(fd, buffer) })
 		if err != nil {
 			return nil, err
 		} else if n == 0 {
@@ -81,12 +84,12 @@ func metadataOf(st *unix.Stat_t) metadata {
 }
 
 // describeOpen returns the metadata of an open file or directory.
-func describeOpen(fd int, buffer []byte) (m metadata, st unix.Stat_t, err error) {
-	if st, err = statAt(fd, ""); err != nil {
+func (h host) describeOpen(fd int, buffer []byte) (m metadata, st unix.Stat_t, err error) {
+	if st, err = h.statAt(fd, ""); err != nil {
 		return m, st, err
 	}
 	m = metadataOf(&st)
-	m.xattrs, err = readXattrs(buffer,
+	m.xattrs, err = h.readXattrs(buffer,
 		func(dst []byte) (int, error) { return unix.Flistxattr(fd, dst) },
 		func(name string, dst []byte) (int, error) { return unix.Fgetxattr(fd, name, dst) })
 	return m, st, err
@@ -94,10 +97,10 @@ func describeOpen(fd int, buffer []byte) (m metadata, st unix.Stat_t, err error)
 
 // describeSpecial returns the metadata of a file that must not be opened.
 // hostPath stands in for the directory's descriptor where /proc is missing.
-func describeSpecial(dir int, name, hostPath string, st *unix.Stat_t, buffer []byte) (metadata, error) {
+func (h host) describeSpecial(dir int, name, hostPath string, st *unix.Stat_t, buffer []byte) (metadata, error) {
 	m := metadataOf(st)
 	if m.isSymlink() {
-		n, err := uninterrupted(func() (int, error) { return unix.Readlinkat(dir, name, buffer[:2*unix.PathMax]) })
+		n, err := uninterrupted(h, func() (int, error) { return unix.Readlinkat(dir, name, buffer[:2*unix.PathMax]) })
 		if err != nil {
 			return m, err
 		}
@@ -105,7 +108,7 @@ func describeSpecial(dir int, name, hostPath string, st *unix.Stat_t, buffer []b
 	}
 	var err error
 	for _, path := range []string{fmt.Sprintf("/proc/self/fd/%d/%s", dir, name), hostPath} {
-		m.xattrs, err = readXattrs(buffer,
+		m.xattrs, err = h.readXattrs(buffer,
 			func(dst []byte) (int, error) { return unix.Llistxattr(path, dst) },
 			func(name string, dst []byte) (int, error) { return unix.Lgetxattr(path, name, dst) })
 		if !errors.Is(err, os.ErrNotExist) {
@@ -115,11 +118,11 @@ func describeSpecial(dir int, name, hostPath string, st *unix.Stat_t, buffer []b
 	return m, err
 }
 
-func readXattrs(buffer []byte, list func([]byte) (int, error), get func(string, []byte) (int, error)) (xattrs, error) {
+func (h host) readXattrs(buffer []byte, list func([]byte) (int, error), get func(string, []byte) (int, error)) (xattrs, error) {
 	// Most files have none, and the kernel allocates as much as it is offered.
-	n, err := uninterrupted(func() (int, error) { return list(nil) })
+	n, err := uninterrupted(h, func() (int, error) { return list(nil) })
 	if err == nil && n > 0 {
-		n, err = uninterrupted(func() (int, error) { return list(buffer[:maxXattrList]) })
+		n, err = uninterrupted(h, func() (int, error) { return list(buffer[:maxXattrList]) })
 	}
 	if errors.Is(err, unix.EOPNOTSUPP) || err == nil && n == 0 {
 		return nil, nil
@@ -128,7 +131,7 @@ func readXattrs(buffer []byte, list func([]byte) (int, error), get func(string, 
 	}
 	all := xattrs{}
 	for name := range strings.SplitSeq(string(buffer[:n-1]), "\x00") {
-		n, err := uninterrupted(func() (int, error) { return get(name, buffer[:maxXattrValue]) })
+		n, err := uninterrupted(h, func() (int, error) { return get(name, buffer[:maxXattrValue]) })
 		if err == nil {
 			all[name] = append([]byte{}, buffer[:n]...)
 		} else if !errors.Is(err, unix.ENODATA) {
@@ -139,8 +142,8 @@ func readXattrs(buffer []byte, list func([]byte) (int, error), get func(string, 
 }
 
 // nextExtent finds the first data in [offset, size). It is empty if there is none.
-func nextExtent(fd int, offset, size int64) tarfile.Extent {
-	start, err := uninterrupted(func() (int64, error) { return unix.Seek(fd, offset, unix.SEEK_DATA) })
+func (h host) nextExtent(fd int, offset, size int64) tarfile.Extent {
+	start, err := uninterrupted(h, func() (int64, error) { return unix.Seek(fd, offset, unix.SEEK_DATA) })
 	if errors.Is(err, unix.ENXIO) || err == nil && start >= size {
 		return tarfile.Between(size, size)
 	} else if err == nil && start >= offset {
@@ -153,15 +156,15 @@ func nextExtent(fd int, offset, size int64) tarfile.Extent {
 }
 
 // copyFile copies the first size bytes of a file, and returns how many it had.
-func copyFile(write sink, fd int, size int64, buffer []byte) (int64, error) {
+func (h host) copyFile(write sink, fd int, size int64, buffer []byte) (int64, error) {
 	for offset := int64(0); offset < size; {
 		data := tarfile.Between(offset, size)
 		if size > tarfile.ChunkSize {
-			data = nextExtent(fd, offset, size)
+			data = h.nextExtent(fd, offset, size)
 		}
 		for offset = data.Offset; offset < data.End(); {
 			chunk := buffer[:min(data.End()-offset, tarfile.ChunkSize-offset%tarfile.ChunkSize)]
-			n, err := uninterrupted(func() (int, error) { return unix.Pread(fd, chunk, offset) })
+			n, err := uninterrupted(h, func() (int, error) { return unix.Pread(fd, chunk, offset) })
 			if err != nil || n == 0 {
 				return offset, blameSource(err)
 			}

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -25,13 +27,13 @@ func ImportDir(ctx context.Context, v *volume.Volume, source *os.File, dest stri
 		}
 		for _, name := range opts.Exclude {
 			var st unix.Stat_t
-			if _, err := uninterrupted(func() (int, error) { return 0, unix.Stat(name, &st) }); err == nil {
+			if _, err := uninterrupted(w.host, func() (int, error) { return 0, unix.Stat(name, &st) }); err == nil {
 				w.excluded[hostIDOf(&st)] = true
 			} else if !errors.Is(err, os.ErrNotExist) && !errors.Is(err, os.ErrPermission) {
 				return &os.PathError{Op: "exclude", Path: name, Err: err}
 			}
 		}
-		top, names, err := w.openDir(int(source.Fd()), ".", ".")
+		top, names, err := w.openDir(int(source.Fd()), ".", treepath.Top(""))
 		if err != nil {
 			return fmt.Errorf("%s: %w", source.Name(), err)
 		}
@@ -63,7 +65,7 @@ type walker struct {
 // sourceDir is an open directory of the source.
 type sourceDir struct {
 	fd     int
-	path   string
+	path   *treepath.Path
 	device uint64
 	meta   metadata
 	id     volume.ID
@@ -87,22 +89,30 @@ type linkGroup struct {
 	id   volume.ID // 0 until one of the names is in the volume
 }
 
+// spell names a path of the source for a message.
+func spell(p *treepath.Path) string { return cmp.Or(p.String(), ".") }
+
 var errExcluded = errors.New("it is the volume's own store or mountpoint")
 
-func (w *walker) openDir(parent int, name, dirPath string) (dir *sourceDir, names []string, err error) {
+func (w *walker) excludes(st *unix.Stat_t) bool {
+	id := hostIDOf(st)
+	return w.excluded[id] || w.opts.ExcludeDevice != nil && w.opts.ExcludeDevice(id.device)
+}
+
+func (w *walker) openDir(parent int, name string, dirPath *treepath.Path) (dir *sourceDir, names []string, err error) {
 	dir = &sourceDir{path: dirPath}
-	if dir.fd, err = openAt(parent, name, unix.O_DIRECTORY); err != nil {
+	if dir.fd, err = w.host.openAt(parent, name, unix.O_DIRECTORY); err != nil {
 		return nil, nil, blameSource(err)
 	}
 	var st unix.Stat_t
-	if dir.meta, st, err = describeOpen(dir.fd, w.buffer); err == nil && w.excluded[hostIDOf(&st)] {
+	if dir.meta, st, err = w.host.describeOpen(dir.fd, w.buffer); err == nil && w.excludes(&st) {
 		err = errExcluded
 	}
 	if err == nil {
-		names, err = listNames(dir.fd, w.buffer)
+		names, err = w.host.listNames(dir.fd, w.buffer)
 	}
 	if err == nil {
-		err = w.prepare(dirPath, &dir.meta)
+		err = w.prepare(spell(dirPath), &dir.meta)
 	}
 	if err != nil {
 		closeInput(dir.fd)
@@ -139,7 +149,9 @@ func (w *walker) leave(dir *sourceDir) {
 		return
 	}
 	changed, err := w.finishDir(dir.id, &dir.meta)
-	if w.settle(dir.path, err); err == nil && dir.path != "." {
+	if err != nil {
+		w.settle(spell(dir.path), err)
+	} else if !dir.path.IsTop() {
 		w.countDir(dir.id, dir.fresh, changed)
 	}
 }
@@ -148,16 +160,16 @@ func (w *walker) settleEntry(dir *sourceDir, name string, err error) {
 	switch {
 	case err == nil:
 	case errors.Is(err, errExcluded):
-		w.skip(path.Join(dir.path, name), errExcluded.Error())
+		w.skip(dir.path.Join(name).String(), errExcluded.Error())
 	case errors.As(err, new(sourceError)) && errors.Is(err, os.ErrNotExist):
-		w.skip(path.Join(dir.path, name), "it vanished during the import")
+		w.skip(dir.path.Join(name).String(), "it vanished during the import")
 	default:
-		w.settle(path.Join(dir.path, name), err)
+		w.settle(dir.path.Join(name).String(), err)
 	}
 }
 
 func (w *walker) visit(dir *sourceDir, name string) error {
-	st, err := statAt(dir.fd, name)
+	st, err := w.host.statAt(dir.fd, name)
 	isDir := st.Mode&unix.S_IFMT == unix.S_IFDIR
 	switch {
 	// What cannot even be looked at may be why it was excluded.
@@ -165,7 +177,7 @@ func (w *walker) visit(dir *sourceDir, name string) error {
 		return nil
 	case err != nil:
 		return blameSource(err)
-	case w.excluded[hostIDOf(&st)]:
+	case w.excludes(&st):
 		return errExcluded
 	case volume.IsReserved(dir.id, name):
 		return errReserved
@@ -204,7 +216,7 @@ func (w *walker) earlier(dir *sourceDir, name string) (volume.Attr, error) {
 }
 
 func (w *walker) descend(parent *sourceDir, name string) error {
-	dir, names, err := w.openDir(parent.fd, name, path.Join(parent.path, name))
+	dir, names, err := w.openDir(parent.fd, name, parent.path.Join(name))
 	if err != nil {
 		return err
 	}
@@ -280,16 +292,16 @@ func (w *walker) importName(dir *sourceDir, name string, st *unix.Stat_t, group 
 }
 
 func (w *walker) importFile(dir *sourceDir, name string, st *unix.Stat_t, old *volume.Attr, buffer []byte) (volume.ID, error) {
-	p, filePath := place{dir.id, name}, path.Join(dir.path, name)
+	p, filePath := place{dir.id, name}, dir.path.Join(name).String()
 	if st.Mode&unix.S_IFMT == unix.S_IFREG {
-		fd, err := openAt(dir.fd, name, 0)
+		fd, err := w.host.openAt(dir.fd, name, 0)
 		if err != nil {
 			return 0, blameSource(err)
 		}
 		defer closeInput(fd)
 		return w.importOpen(p, filePath, fd, old, buffer)
 	}
-	m, err := describeSpecial(dir.fd, name, path.Join(w.hostPath, filePath), st, buffer)
+	m, err := w.host.describeSpecial(dir.fd, name, path.Join(w.hostPath, filePath), st, buffer)
 	if err != nil {
 		return 0, blameSource(err)
 	} else if err := w.prepare(filePath, &m); err != nil {

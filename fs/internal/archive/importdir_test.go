@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 
 	"golang.org/x/sys/unix"
@@ -106,11 +107,11 @@ func TestChangedAttributesNeedNoCopy(t *testing.T) {
 
 func TestMeasuringLeavesOutWhatTheImportDoes(t *testing.T) {
 	source := newTree(t, "mkdir -p dir/cache store; printf 1 >a; ln a dir/b; printf 234 >dir/c; seq 9 >dir/cache/x; seq 9 >store/x; ln -s dir link")
-	store, err := statAt(unix.AT_FDCWD, source+"/store")
+	store, err := (host{}).statAt(unix.AT_FDCWD, source+"/store")
 	must(t, err)
 	w := &walker{importer: &importer{}, excluded: map[hostID]bool{hostIDOf(&store): true}}
 	w.opts.Omit = func(path string, isDir bool) bool { return path == "dir/cache" && isDir }
-	if total := w.measure(t.Context(), unix.AT_FDCWD, source, ".", make([]byte, 4096)); total != 5 {
+	if total := w.measure(t.Context(), unix.AT_FDCWD, source, treepath.Top(""), make([]byte, 4096)); total != 5 {
 		t.Errorf("measured %d bytes", total)
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/rights"
 	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
@@ -40,10 +41,14 @@ type ImportOptions struct {
 	// Omit says which paths to leave out, with all beneath them. It is called
 	// concurrently. The volume keeps what it has there.
 	Omit func(path string, isDir bool) bool
+	// Caller is whose rights the source is read with.
+	Caller rights.Caller
 	// SourceName is the path of a notice about the source as a whole.
 	SourceName string
 	// Exclude names directories of the host never to enter.
 	Exclude []string
+	// ExcludeDevice picks the filesystems never to read, by their st_dev. It is called concurrently.
+	ExcludeDevice func(device uint64) bool
 	// Problem gets each file that could not be imported. The import goes on.
 	Problem func(path string, err error)
 	// Skipped gets what was passed over without being a failure.
@@ -67,6 +72,7 @@ type importer struct {
 	ctx   context.Context
 	abort context.CancelCauseFunc
 	v     target
+	host  host
 	opts  ImportOptions
 	atlas atlas
 
@@ -86,11 +92,13 @@ func runImport(ctx context.Context, v target, opts ImportOptions, body func(*imp
 	if opts.DryRun {
 		v = &rehearsal{readable: v, names: map[place]volume.ID{}}
 	}
-	if err := cmp.Or(v.Writable(volume.Root), ctx.Err()); err != nil {
+	if err := v.Writable(volume.Root); err != nil {
+		return ImportResult{}, err
+	} else if err := ctx.Err(); err != nil {
 		return ImportResult{}, err
 	}
 	im := &importer{
-		v: v, opts: opts, jobs: make(chan func([]byte), 128), hungry: make(chan struct{}, 1), claims: map[volume.ID]struct{}{},
+		v: v, host: host{opts.Caller}, opts: opts, jobs: make(chan func([]byte), 128), hungry: make(chan struct{}, 1), claims: map[volume.ID]struct{}{},
 	}
 	if opts.Omit != nil || opts.Changed != nil {
 		im.atlas.places = map[volume.ID]place{}

@@ -37,7 +37,7 @@ func ImportFile(ctx context.Context, v *volume.Volume, source *os.File, name, de
 
 // importOpen imports a regular file of the host.
 func (im *importer) importOpen(p place, filePath string, fd int, old *volume.Attr, buffer []byte) (volume.ID, error) {
-	m, opened, err := describeOpen(fd, buffer)
+	m, opened, err := im.host.describeOpen(fd, buffer)
 	if err != nil {
 		return 0, blameSource(err)
 	} else if !m.isRegular() {
@@ -59,10 +59,10 @@ func (im *importer) readFile(write sink, fd int, filePath string, before *unix.S
 		time.Sleep(clockTick - age)
 	}
 	var err error
-	if m.size, err = copyFile(write, fd, m.size, buffer); err != nil {
+	if m.size, err = im.host.copyFile(write, fd, m.size, buffer); err != nil {
 		return err
 	}
-	after, err := statAt(fd, "")
+	after, err := im.host.statAt(fd, "")
 	if err != nil {
 		return blameSource(err)
 	}

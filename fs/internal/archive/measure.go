@@ -2,10 +2,11 @@ package archive
 
 import (
 	"context"
-	"path"
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 )
 
 // measureAside measures the source while the walk goes on, until stop is called.
@@ -13,7 +14,7 @@ func (w *walker) measureAside(source int) (stop func()) {
 	ctx, cancel := context.WithCancel(w.ctx)
 	var measuring sync.WaitGroup
 	measuring.Go(func() {
-		if total := w.measure(ctx, source, ".", ".", make([]byte, 32<<10)); ctx.Err() == nil {
+		if total := w.measure(ctx, source, ".", treepath.Top(""), make([]byte, 32<<10)); ctx.Err() == nil {
 			w.opts.Measured(total)
 		}
 	})
@@ -25,19 +26,19 @@ func (w *walker) measureAside(source int) (stop func()) {
 
 // measure adds up the regular files that the walk will meet beneath an open
 // directory. It passes over what it cannot read, which the walk reports.
-func (w *walker) measure(ctx context.Context, parent int, name, dirPath string, buffer []byte) (total int64) {
-	fd, err := openAt(parent, name, unix.O_DIRECTORY)
+func (w *walker) measure(ctx context.Context, parent int, name string, dirPath *treepath.Path, buffer []byte) (total int64) {
+	fd, err := w.host.openAt(parent, name, unix.O_DIRECTORY)
 	if err != nil {
 		return 0
 	}
 	defer closeInput(fd)
-	dir, _ := statAt(fd, "")
-	names, _ := listNames(fd, buffer)
+	dir, _ := w.host.statAt(fd, "")
+	names, _ := w.host.listNames(fd, buffer)
 	for i := 0; i < len(names) && ctx.Err() == nil; i++ {
-		st, err := statAt(fd, names[i])
-		isDir, filePath := st.Mode&unix.S_IFMT == unix.S_IFDIR, path.Join(dirPath, names[i])
+		st, err := w.host.statAt(fd, names[i])
+		isDir, filePath := st.Mode&unix.S_IFMT == unix.S_IFDIR, dirPath.Join(names[i])
 		switch {
-		case err != nil, w.excluded[hostIDOf(&st)], w.opts.Omit != nil && w.opts.Omit(filePath, isDir):
+		case err != nil, w.excludes(&st), w.opts.Omit != nil && w.opts.Omit(filePath.String(), isDir):
 		case isDir && (!w.opts.OneFileSystem || st.Dev == dir.Dev):
 			total += w.measure(ctx, fd, names[i], filePath, buffer)
 		default:

@@ -3,9 +3,9 @@ package archive
 import (
 	"cmp"
 	"errors"
-	"path"
 	"syscall"
 
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -17,16 +17,19 @@ func (im *importer) omits(p place, isDir bool) bool {
 }
 
 // deleteUnless removes the entries of a directory that wanted turns down.
-func (im *importer) deleteUnless(dir volume.ID, dirPath string, wanted func(volume.Entry) bool) {
-	im.settle(dirPath, im.v.EachEntry(dir, func(e volume.Entry) error {
+func (im *importer) deleteUnless(dir volume.ID, dirPath *treepath.Path, wanted func(volume.Entry) bool) {
+	err := im.v.EachEntry(dir, func(e volume.Entry) error {
 		if wanted(e) {
 			return im.ctx.Err()
 		}
-		if err := im.remove(dir, e); !errors.Is(err, errOmitted) {
-			im.settle(path.Join(dirPath, e.Name), err)
+		if err := im.remove(dir, e); err != nil && !errors.Is(err, errOmitted) {
+			im.settle(dirPath.Join(e.Name).String(), err)
 		}
 		return im.ctx.Err()
-	}))
+	})
+	if err != nil {
+		im.settle(spell(dirPath), err)
+	}
 }
 
 func (im *importer) empty(dir volume.ID) error {

@@ -3,10 +3,10 @@ package archive
 import (
 	"errors"
 	"hash/maphash"
-	"path"
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -46,17 +46,17 @@ func (u *unpacker) deleteAbsent() {
 	if !u.hasFiles && !u.opts.AllowEmpty {
 		u.warnEmpty()
 	}
-	u.deleteUnseen(u.top, ".")
+	u.deleteUnseen(u.top, treepath.Top(""))
 }
 
-func (u *unpacker) deleteUnseen(dir volume.ID, dirPath string) {
+func (u *unpacker) deleteUnseen(dir volume.ID, dirPath *treepath.Path) {
 	// An incremental archive leaves out what is unchanged, so only its listings tell what is gone.
 	unknown := len(u.withListing) > 0 && !u.withListing[dir]
 	u.deleteUnless(dir, dirPath, func(e volume.Entry) bool {
 		p := place{dir, e.Name}
 		seen := u.seen.has(p)
 		if seen && e.Type == syscall.S_IFDIR && !u.spared[p] {
-			u.deleteUnseen(e.ID, path.Join(dirPath, e.Name))
+			u.deleteUnseen(e.ID, dirPath.Join(e.Name))
 		}
 		return seen || unknown || u.listed.has(p)
 	})

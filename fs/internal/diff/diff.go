@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 )
 
 // The marks of a change.
@@ -27,7 +28,7 @@ func Trees(ctx context.Context, before, after *catalog.Tree, visit func(mark byt
 		return err
 	}
 	root := catalog.Entry{Ino: catalog.Root, Type: syscall.S_IFDIR}
-	return d.walk("/", name{before: root, after: root})
+	return d.walk(treepath.Top("/"), name{before: root, after: root})
 }
 
 type differ struct {
@@ -55,18 +56,17 @@ func (d *differ) mayDiffer(n name) bool {
 	return n.before.Ino != ino || d.changed.has(ino) || isDir(n.after) && (d.enterAll || d.entered.has(ino))
 }
 
-func (d *differ) walk(path string, n name) error {
+func (d *differ) walk(path *treepath.Path, n name) error {
 	mark, err := d.markOf(n)
 	if err == nil && mark != 0 {
-		err = d.visit(mark, path)
+		err = d.visit(mark, path.String())
 	}
 	if err != nil || !isDir(n.before) && !isDir(n.after) {
 		return cmp.Or(err, d.ctx.Err())
 	}
 	names, err := d.namesIn(n)
-	path = strings.TrimSuffix(path, "/") + "/"
 	for i := 0; i < len(names) && err == nil; i++ {
-		err = d.walk(path+names[i].text(), names[i])
+		err = d.walk(path.Join(names[i].text()), names[i])
 	}
 	return err
 }

@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -20,9 +21,11 @@ import (
 type Options struct {
 	// Dense writes holes as zeros, for a tar that knows no sparse files.
 	Dense bool
+	// Output is the file that the archive goes to, if the volume has it.
+	Output volume.ID
 	// Problem gets each file that is missing from the archive, or wrong in it.
 	Problem func(path string, err error)
-	// Skipped gets what no tar can hold.
+	// Skipped gets Output, and what no tar can hold.
 	Skipped func(path, reason string)
 	// Progress counts the size of a regular file once for each name, holes included.
 	Progress func(files, bytes int64)
@@ -37,7 +40,7 @@ func Tar(ctx context.Context, v *volume.Volume, top volume.Attr, name string, w 
 		// GNU tar sets the attributes of "." last only if all names start with it.
 		name = "."
 	}
-	if err := x.export(name, top.ID); err != nil {
+	if err := x.export(treepath.Top(name), top.ID); err != nil {
 		return err
 	}
 	if err := writeZeros(x.out, tarfile.EndMarkerSize); err != nil {
@@ -78,9 +81,15 @@ func (x *exporter) progress(files, bytes int64) {
 	}
 }
 
+func (x *exporter) skip(name *treepath.Path, reason string) {
+	if x.opts.Skipped != nil {
+		x.opts.Skipped(path.Clean(name.String()), reason)
+	}
+}
+
 // unreadable reports a file that could not be read. It returns an error only
 // if that is the end of the export.
-func (x *exporter) unreadable(name string, id volume.ID, err error) error {
+func (x *exporter) unreadable(name *treepath.Path, id volume.ID, err error) error {
 	switch {
 	case x.ctx.Err() != nil:
 		return x.ctx.Err()
@@ -88,20 +97,24 @@ func (x *exporter) unreadable(name string, id volume.ID, err error) error {
 		return fmt.Errorf("%s: its snapshot was deleted: %w", name, err)
 	}
 	if x.opts.Problem != nil {
-		x.opts.Problem(path.Clean(name), err)
+		x.opts.Problem(path.Clean(name.String()), err)
 	}
 	return nil
 }
 
-func (x *exporter) export(name string, id volume.ID) error {
+func (x *exporter) export(name *treepath.Path, id volume.ID) error {
 	if err := x.ctx.Err(); err != nil {
 		return err
 	}
+	if id == x.opts.Output {
+		x.skip(name, "it is the archive itself, and was left out")
+		return nil
+	}
 	x.v.Hold(id)
 	defer x.v.Release(id, 1)
-	m, err := x.load(name, id)
+	m, err := x.load(name.String(), id)
 	for attempts := 1; errors.Is(err, errShrank) && attempts < maxAttempts; attempts++ {
-		m, err = x.load(name, id)
+		m, err = x.load(name.String(), id)
 	}
 	switch {
 	case errors.Is(err, syscall.ESTALE) && !id.Frozen():
@@ -109,9 +122,7 @@ func (x *exporter) export(name string, id volume.ID) error {
 	case err != nil:
 		return x.unreadable(name, id, err)
 	case m.Mode&syscall.S_IFMT == syscall.S_IFSOCK:
-		if x.opts.Skipped != nil {
-			x.opts.Skipped(path.Clean(name), "a tar archive cannot hold a socket")
-		}
+		x.skip(name, "a tar archive cannot hold a socket")
 		return nil
 	}
 	start, err := m.Encode()
@@ -121,7 +132,7 @@ func (x *exporter) export(name string, id volume.ID) error {
 	bytesBefore := x.bytes
 	if _, err := x.out.Write(start); err != nil {
 		return err
-	} else if err := x.writeData(id, m); err != nil {
+	} else if err := x.writeData(name, id, m); err != nil {
 		return err
 	}
 	x.progress(1, bytesBefore+m.content-x.bytes)
@@ -142,7 +153,7 @@ func (x *exporter) noteName(id volume.ID, m *member) {
 	}
 }
 
-func (x *exporter) exportEntries(name string, dir volume.ID) error {
+func (x *exporter) exportEntries(name *treepath.Path, dir volume.ID) error {
 	var entries []volume.Entry
 	err := x.v.EachEntry(dir, func(e volume.Entry) error {
 		entries = append(entries, e)
@@ -155,7 +166,7 @@ func (x *exporter) exportEntries(name string, dir volume.ID) error {
 	}
 	slices.SortFunc(entries, func(a, b volume.Entry) int { return strings.Compare(a.Name, b.Name) })
 	for _, e := range entries {
-		if err := x.exportEntry(name+"/"+e.Name, dir, e); err != nil {
+		if err := x.exportEntry(name.Join(e.Name), dir, e); err != nil {
 			return err
 		}
 	}
@@ -164,7 +175,7 @@ func (x *exporter) exportEntries(name string, dir volume.ID) error {
 
 // exportEntry allows for the name's having been removed, or given to another
 // file, since it was listed.
-func (x *exporter) exportEntry(name string, dir volume.ID, e volume.Entry) error {
+func (x *exporter) exportEntry(name *treepath.Path, dir volume.ID, e volume.Entry) error {
 	for range maxAttempts {
 		if err := x.export(name, e.ID); !errors.Is(err, errDeleted) {
 			return err

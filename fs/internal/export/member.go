@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -117,7 +118,7 @@ func (x *exporter) readAhead(id volume.ID, extents []tarfile.Extent) error {
 }
 
 // writeData writes exactly as much as the header has promised.
-func (x *exporter) writeData(id volume.ID, m *member) error {
+func (x *exporter) writeData(name *treepath.Path, id volume.ID, m *member) error {
 	total := tarfile.TotalLength(m.Extents)
 	if total <= MaxBuffered {
 		if _, err := x.out.Write(x.buffer[:total]); err != nil {
@@ -131,7 +132,7 @@ func (x *exporter) writeData(id volume.ID, m *member) error {
 		chunk := x.buffer[:length]
 		if err := x.read(id, offset, chunk); err != nil {
 			err = fmt.Errorf("the archive has zeros for it from byte %d on: %w", offset, err)
-			if err := x.unreadable(m.Name, id, err); err != nil {
+			if err := x.unreadable(name, id, err); err != nil {
 				return err
 			}
 			break

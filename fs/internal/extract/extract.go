@@ -19,33 +19,39 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/tarfile"
 )
 
+// Guard refuses a directory that nothing may be unpacked into.
+type Guard func(dir *unix.Stat_t) error
+
 type extractor struct {
+	guard   Guard
 	tar     *tarfile.Reader
 	problem func(path string, err error)
 	buffer  []byte
 	failed  map[string]bool // files whose names may still lead to what was there before
 	// trail has the directories that lead to the last member, the top one first.
 	trail []openDir
+	// deepest is the path of the last directory that was entered. Those of the trail are starts of it.
+	deepest string
 }
 
 type openDir struct {
-	fd     int // -1 if it could not be made
-	path   string
+	fd     int             // -1 if it could not be made
+	length int             // of its path, and 0 for the top
 	member *tarfile.Member // nil to leave its attributes alone
 }
 
 // Into unpacks a stream in which each directory is followed by all that is in
 // it, and makes the result durable. Files that fail go to problem, and are no
 // error. The directory top takes the attributes of "." only if it was empty.
-func Into(top *os.File, stream io.Reader, problem func(path string, err error)) error {
+func Into(top *os.File, stream io.Reader, guard Guard, problem func(path string, err error)) error {
 	names, _ := top.Readdirnames(1)
 	fd, err := unix.FcntlInt(top.Fd(), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return err
 	}
 	x := &extractor{
-		tar: tarfile.NewReader(stream), problem: problem, buffer: make([]byte, 1<<20),
-		failed: map[string]bool{}, trail: []openDir{{fd: fd, path: "."}},
+		tar: tarfile.NewReader(stream), guard: guard, problem: problem, buffer: make([]byte, 1<<20),
+		failed: map[string]bool{}, trail: []openDir{{fd: fd}},
 	}
 	for err == nil {
 		var m *tarfile.Member
@@ -68,6 +74,8 @@ func Into(top *os.File, stream io.Reader, problem func(path string, err error)) 
 	return nil
 }
 
+func (x *extractor) pathOf(dir openDir) string { return cmp.Or(x.deepest[:dir.length], ".") }
+
 func (x *extractor) leave() {
 	dir := x.trail[len(x.trail)-1]
 	if x.trail = x.trail[:len(x.trail)-1]; dir.fd < 0 {
@@ -78,7 +86,7 @@ func (x *extractor) leave() {
 		err = setAttributes(dir.fd, ".", dir.member)
 	}
 	if err = errors.Join(err, unix.Close(dir.fd)); err != nil {
-		x.problem(dir.path, err)
+		x.problem(x.pathOf(dir), err)
 	}
 }
 
@@ -88,16 +96,17 @@ type streamError struct{ error }
 // unpack returns only the errors that every later member would meet too.
 func (x *extractor) unpack(name string, m *tarfile.Member) (err error) {
 	parentPath, base := path.Dir(name), path.Base(name)
-	for len(x.trail) > 1 && x.trail[len(x.trail)-1].path != parentPath {
+	for len(x.trail) > 1 && x.pathOf(x.trail[len(x.trail)-1]) != parentPath {
 		x.leave()
 	}
 	switch parent := x.trail[len(x.trail)-1]; {
-	case parent.path != parentPath || base == "..":
+	case x.pathOf(parent) != parentPath || base == "..":
 		return fmt.Errorf("%s comes before its directory", name)
 	case m.Mode&unix.S_IFMT == unix.S_IFDIR:
-		dir := openDir{-1, name, m}
+		dir := openDir{-1, len(name), m}
+		x.deepest, m.Name = name, "" // a name for each level would take the square of the depth
 		if parent.fd >= 0 {
-			dir.fd, err = makeDir(parent.fd, base)
+			dir.fd, err = x.makeDir(parent.fd, base)
 		}
 		x.trail = append(x.trail, dir)
 	case parent.fd >= 0: // or else the directory was reported
@@ -119,7 +128,7 @@ const dirFlags = unix.O_RDONLY | unix.O_DIRECTORY | unix.O_NOFOLLOW | unix.O_CLO
 var errNotDir = errors.New("a file or a link has this directory's name, so nothing in it was unpacked; move that away")
 
 // makeDir opens a directory, which it makes if need be. It returns -1 with an error.
-func makeDir(parent int, name string) (int, error) {
+func (x *extractor) makeDir(parent int, name string) (int, error) {
 	if err := unix.Mkdirat(parent, name, 0o700); err != nil && !errors.Is(err, unix.EEXIST) {
 		return -1, err
 	}
@@ -129,8 +138,15 @@ func makeDir(parent int, name string) (int, error) {
 	} else if err != nil {
 		return -1, err
 	}
+	var st unix.Stat_t
+	if err = unix.Fstat(fd, &st); err == nil {
+		err = x.guard(&st)
+	}
+	if err != nil {
+		return -1, errors.Join(err, unix.Close(fd))
+	}
 	// An earlier run may have left it read-only. If it stays so, its files will say.
-	if st := (unix.Stat_t{}); unix.Fstat(fd, &st) == nil && st.Mode&0o300 != 0o300 {
+	if st.Mode&0o300 != 0o300 {
 		_ = unix.Fchmod(fd, st.Mode&0o7777|0o300)
 	}
 	return fd, nil

@@ -1,4 +1,4 @@
-// Package mounts reads the kernel's mount table and removes mounts from it.
+// Package mounts reads the kernel's mount table, tells where a path leads, and removes mounts.
 package mounts
 
 import (
@@ -8,29 +8,28 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
-const tablePath = "/proc/self/mountinfo"
-
 // Mount is a line of the mount table.
 type Mount struct {
-	Device     string // major:minor
-	Root       string // the directory of the filesystem that shows at Point
-	Point      string
-	Type       string
-	Source     string
-	ReadOnly   bool
-	AllowOther bool
-	Guards     uintptr // those of MS_NOSUID and MS_NODEV that it has
+	id, parent int
+
+	Device string // major:minor
+	Root   string // the directory of the filesystem that shows at Point
+	Point  string
+	Type   string
+	Source string
+	// ReadOnly is the filesystem's state. ReadOnlyHere is also set for a read-only bind mount of a writable one.
+	ReadOnly, ReadOnlyHere bool
+	AllowOther             bool
+	Guards                 uintptr // those of MS_NOSUID and MS_NODEV that it has
 }
 
-// IsRdcfs reports whether m is a mounted volume, whose store is m.Source.
+// IsRdcfs reports whether m shows a volume or a part of one, whose store is m.Source.
 func (m Mount) IsRdcfs() bool { return m.IsOurs() && filepath.IsAbs(m.Source) }
 
 // IsOurs reports whether m is a mounted volume, or the mount of one snapshot.
@@ -39,75 +38,21 @@ func (m Mount) IsOurs() bool { return m.Type == "fuse.rdcfs" }
 // SnapshotSource is the source of a snapshot's mount. It is no absolute path, and so never passes for a volume's.
 func SnapshotSource(store, name string) string { return name + "@" + store }
 
-// SnapshotStore returns the store of a snapshot's mount.
-func (m Mount) SnapshotStore() (store string, isSnapshot bool) {
-	_, rest, _ := strings.Cut(m.Source, "@/")
-	return "/" + rest, m.IsOurs() && !m.IsRdcfs()
-}
-
-// Find returns the newest mount that matches.
-func Find(match func(Mount) bool) (Mount, bool) {
-	table, _ := os.ReadFile(tablePath)
-	for _, line := range slices.Backward(strings.Split(string(table), "\n")) {
-		fields := strings.Split(line, " ")
-		if dash := slices.Index(fields, "-"); dash >= 6 && dash+3 < len(fields) {
-			m := Mount{
-				Device: fields[2], Root: unescape(fields[3]), Point: unescape(fields[4]),
-				Type: fields[dash+1], Source: unescape(fields[dash+2]), ReadOnly: strings.HasPrefix(fields[dash+3], "ro"),
-			}
-			m.AllowOther = strings.Contains(fields[dash+3], ",allow_other")
-			if strings.Contains(fields[5], ",nosuid") {
-				m.Guards |= unix.MS_NOSUID
-			}
-			if strings.Contains(fields[5], ",nodev") {
-				m.Guards |= unix.MS_NODEV
-			}
-			if match(m) {
-				return m, true
-			}
-		}
+// Snapshot returns the name of the snapshot that m is the mount of, or nothing.
+func (m Mount) Snapshot() string {
+	if !m.IsOurs() || m.IsRdcfs() {
+		return ""
 	}
-	return Mount{}, false
+	name, _, _ := strings.Cut(m.Source, "@/")
+	return name
 }
 
-// At returns what is mounted on a canonical path.
-func At(path string) (Mount, bool) { return Find(func(m Mount) bool { return m.Point == path }) }
-
-// Of returns where the store at a canonical path is mounted.
-func Of(store string) (Mount, bool) {
-	if m, ok := Find(func(m Mount) bool { return m.IsRdcfs() && m.Source == store && m.Root == "/" }); ok {
-		return m, true
+// Store returns the store of a mounted volume or snapshot.
+func (m Mount) Store() string {
+	if name := m.Snapshot(); name != "" {
+		return strings.TrimPrefix(m.Source, name+"@")
 	}
-	return Find(func(m Mount) bool { return m.IsRdcfs() && m.Source == store })
-}
-
-// OfSnapshot returns where some snapshot of the store at a canonical path is mounted.
-func OfSnapshot(store string) (Mount, bool) {
-	return Find(func(m Mount) bool {
-		its, isSnapshot := m.SnapshotStore()
-		return isSnapshot && its == store
-	})
-}
-
-// OnDevice returns a mount of the volume that has the given st_dev.
-func OnDevice(dev uint64) (Mount, bool) {
-	device := fmt.Sprintf("%d:%d", unix.Major(dev), unix.Minor(dev))
-	return Find(func(m Mount) bool { return m.IsRdcfs() && m.Device == device })
-}
-
-// unescape undoes the kernel's \ooo.
-func unescape(field string) string {
-	var plain []byte
-	for i := 0; i < len(field); i++ {
-		c := field[i]
-		if c == '\\' && i+3 < len(field) {
-			if n, err := strconv.ParseUint(field[i+1:i+4], 8, 8); err == nil {
-				c, i = byte(n), i+3
-			}
-		}
-		plain = append(plain, c)
-	}
-	return string(plain)
+	return m.Source
 }
 
 // Canonical returns a path as the mount table would show it. Its last elements
@@ -157,6 +102,13 @@ func Helper() string {
 // Unmount returns EBUSY if the mount is in use, unless lazy, which removes it
 // from the table at once and ends it when its last user is done.
 func (m Mount) Unmount(lazy bool) error {
+	// The call goes by the path, and would remove whatever shows there.
+	if top := Locate(m.Point).Mount; top.id != m.id {
+		if _, exists := Find(func(other Mount) bool { return other.id == m.id && other.Device == m.Device }); exists {
+			return fmt.Errorf("%s is mounted over it", top.Source)
+		}
+		return syscall.EINVAL
+	}
 	flags, args := unix.UMOUNT_NOFOLLOW, "-u"
 	if lazy {
 		flags, args = flags|unix.MNT_DETACH, "-uz"

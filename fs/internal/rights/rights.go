@@ -64,7 +64,10 @@ func (id identity) assume() error {
 	if err := syscall.Seteuid(0); err != nil {
 		return err
 	}
-	if err := errors.Join(syscall.Setgroups(id.groups), syscall.Setegid(id.gid)); err != nil {
+	if err := syscall.Setgroups(id.groups); err != nil {
+		return err
+	}
+	if err := syscall.Setegid(id.gid); err != nil {
 		return err
 	}
 	return syscall.Seteuid(id.uid)

@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 )
 
 // MaxName is the length of the longest name, in bytes.
@@ -147,7 +148,11 @@ func (v *Volume) EachEntry(dir ID, visit func(Entry) error) error {
 // Walk visits top and all beneath it, directories first, with paths that start
 // with name. It passes over files that are deleted meanwhile. As in io/fs,
 // visit may return fs.SkipDir for a directory.
-func (v *Volume) Walk(ctx context.Context, name string, top Attr, visit func(name string, attr Attr) error) error {
+func (v *Volume) Walk(ctx context.Context, name string, top Attr, visit func(*treepath.Path, Attr) error) error {
+	return v.walk(ctx, treepath.Top(name), top, visit)
+}
+
+func (v *Volume) walk(ctx context.Context, name *treepath.Path, top Attr, visit func(*treepath.Path, Attr) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -163,6 +168,6 @@ func (v *Volume) Walk(ctx context.Context, name string, top Attr, visit func(nam
 		} else if err != nil {
 			return err
 		}
-		return v.Walk(ctx, path.Join(name, e.Name), attr, visit)
+		return v.walk(ctx, name.Join(e.Name), attr, visit)
 	})
 }

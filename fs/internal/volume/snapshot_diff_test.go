@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -27,7 +28,8 @@ func (f *fixture) describeTree(snapshot string) map[string]string {
 	}
 	must(f.t, err)
 	tree := map[string]string{}
-	must(f.t, f.Walk(f.t.Context(), "/", top, func(path string, a volume.Attr) error {
+	must(f.t, f.Walk(f.t.Context(), "/", top, func(at *treepath.Path, a volume.Attr) error {
+		path := at.String()
 		text := fmt.Sprint(a.Mode, a.UID, a.GID, a.Device, a.Size, a.Mtime.UnixNano(), a.Target)
 		names, err := f.XattrNames(a.ID)
 		must(f.t, err)
@@ -88,7 +90,7 @@ func (s *shuffler) pick(fileType uint32) volume.ID {
 	top, err := s.Attr(volume.Root)
 	must(s.t, err)
 	var ids []volume.ID
-	must(s.t, s.Walk(s.t.Context(), "", top, func(_ string, a volume.Attr) error {
+	must(s.t, s.Walk(s.t.Context(), "", top, func(_ *treepath.Path, a volume.Attr) error {
 		if a.Type() == fileType {
 			ids = append(ids, a.ID)
 		}

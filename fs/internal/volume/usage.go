@@ -9,6 +9,7 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
+	"github.com/rdcfs/rdcfs/fs/internal/treepath"
 )
 
 // Usage says what some trees hold and what that takes. A file with several
@@ -47,7 +48,7 @@ func (v *Volume) NewUsage() *Usage {
 
 // Add counts a file, or a directory with all beneath it, and calls progress for each.
 func (u *Usage) Add(ctx context.Context, top Attr, progress func()) error {
-	return u.v.Walk(ctx, "", top, func(_ string, attr Attr) error {
+	return u.v.Walk(ctx, "", top, func(_ *treepath.Path, attr Attr) error {
 		if !attr.IsRegular() || !u.inodes.add(uint64(attr.ID)) {
 			return nil
 		}

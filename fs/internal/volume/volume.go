@@ -42,13 +42,14 @@ func (id ID) Frozen() bool { return id >= snapshotsID }
 
 // Options say how to open a volume.
 type Options struct {
-	Create   bool        // make the store if its directory is missing or empty
-	ReadOnly bool        // leave the store untouched
-	Codec    codec.Codec // for new files whose directory names none; 0 is RDC
-	Logger   *slog.Logger
-	Password string
-	Access   blockstore.Access
-	AutoPush bool
+	Create    bool        // make the store if its directory is missing or empty
+	ReadOnly  bool        // leave the store untouched
+	Codec     codec.Codec // for new files whose directory names none; 0 is RDC
+	Logger    *slog.Logger
+	Password  string
+	Access    blockstore.Access
+	AutoPush  bool
+	PushGuard blockstore.PushGuard
 }
 
 // Volume is an open volume. It is safe for concurrent use.
@@ -99,6 +100,7 @@ func Open(path string, opts Options) (*Volume, error) {
 	}
 	store, err := blockstore.Open(path, blockstore.Options{
 		Create: opts.Create, ReadOnly: opts.ReadOnly, Logger: opts.Logger, Password: opts.Password, Access: opts.Access, AutoPush: opts.AutoPush,
+		PushGuard: opts.PushGuard,
 	})
 	if err != nil {
 		return nil, err

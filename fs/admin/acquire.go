@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"syscall"
 	"time"
 
@@ -16,100 +15,7 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/control"
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
 	"github.com/rdcfs/rdcfs/fs/internal/rights"
-	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
-
-// findStore returns the canonical path of a volume's store, or the address of a remote.
-func findStore(target string) (string, error) {
-	if isAddress(target) {
-		return blockstore.CheckRemote(target)
-	}
-	path, err := mounts.Canonical(target)
-	if err != nil {
-		return "", err
-	}
-	if m, ok := mounts.At(path); ok && m.IsRdcfs() {
-		return storeOf(m)
-	} else if store, isSnapshot := m.SnapshotStore(); isSnapshot {
-		return "", fmt.Errorf("%s shows one snapshot, and is not a volume: name its store, %s", target, store)
-	}
-	// A path inside a mount is more likely a mistake than a store to create there.
-	m, ok := mounts.Find(func(m mounts.Mount) bool { return mounts.Within(path, m.Point) })
-	if ok && m.IsRdcfs() && !holdsStore(path) {
-		return "", fmt.Errorf("%s is not a volume, but lies inside one: name its mountpoint, %s", target, m.Point)
-	}
-	return path, nil
-}
-
-// isAddress reports whether a name is that of a remote that is no directory.
-func isAddress(name string) bool {
-	checked, err := blockstore.CheckRemote(name)
-	return name != "" && (err != nil || !filepath.IsAbs(checked))
-}
-
-// storeOf makes sure that a mount's store is still where the mount table says.
-func storeOf(m mounts.Mount) (string, error) {
-	status, err := askStatus(m.Source)
-	switch {
-	case errors.Is(err, fs.ErrPermission):
-		return "", err
-	case err == nil && status.Device != m.Device, errors.Is(err, control.ErrNoDaemon) && !m.ReadOnly && !isDead(m):
-		return "", fmt.Errorf("%w from %s, or its daemon is out of reach from here: name the store where it is now", errMoved, m.Source)
-	}
-	return m.Source, nil
-}
-
-var errMoved = errors.New("the volume's store has been moved")
-
-func holdsStore(dir string) bool {
-	_, err := os.Lstat(filepath.Join(dir, "format"))
-	info, journalErr := os.Lstat(filepath.Join(dir, "journal"))
-	return err == nil && journalErr == nil && info.IsDir()
-}
-
-// located is a file inside a mounted volume.
-type located struct {
-	Path string // as the caller named it
-	ID   volume.ID
-}
-
-// locate groups paths by the store that they lie in. A store's own directory
-// stands for the root of its volume.
-func locate(paths []string) (stores []string, files map[string][]located, err error) {
-	files = map[string][]located{}
-	for _, path := range paths {
-		var st unix.Stat_t
-		isRemote := blockstore.IsRemote(path)
-		if err := unix.Stat(path, &st); err != nil && !isRemote {
-			return nil, nil, fmt.Errorf("%s: %w", path, err)
-		}
-		m, inVolume := mounts.OnDevice(st.Dev)
-		store, id := m.Source, volume.ID(st.Ino)
-		switch {
-		case isRemote && !inVolume:
-			store, err = findStore(path)
-			id = volume.Root
-		case inVolume && files[store] == nil:
-			store, err = storeOf(m)
-		case inVolume:
-		case holdsStore(path):
-			store, err = mounts.Canonical(path)
-			id = volume.Root
-		default:
-			err = notInVolume(path)
-		}
-		if err != nil {
-			return nil, nil, err
-		}
-		if files[store] == nil {
-			stores = append(stores, store)
-		}
-		files[store] = append(files[store], located{path, id})
-	}
-	return stores, files, nil
-}
-
-func notInVolume(path string) error { return fmt.Errorf("%s is not in a mounted rdcfs volume", path) }
 
 // daemonStatus is a daemon's answer to statusCall.
 type daemonStatus struct {
@@ -126,6 +32,8 @@ const (
 	waitCall   = "wait"
 
 	answerPatience = 2 * time.Second
+	// farewellPatience is how long a caller who has been told to stop waits for the daemon to do so.
+	farewellPatience = 3 * time.Second
 	// lockPatience covers a daemon that has been killed or unmounted and does not know yet.
 	lockPatience = 2 * time.Second
 	pollInterval = 10 * time.Millisecond
@@ -155,7 +63,7 @@ func acquire(ctx context.Context, store string, reader bool, open func() error) 
 	for since := time.Now(); ; time.Sleep(pollInterval) {
 		abortIfDying(store)
 		status, askErr := askStatus(store)
-		_, mounted := mounts.Find(func(m mounts.Mount) bool { return m.IsRdcfs() && m.Device == status.Device })
+		_, mounted := mounts.Find(func(m mounts.Mount) bool { return m.IsOurs() && m.Device == status.Device })
 		overdue := time.Since(since) > lockPatience
 		switch {
 		case ctx.Err() != nil:
@@ -186,8 +94,8 @@ func advise(store string, err error) error {
 		if m, ok := mounts.Of(store); ok && m.ReadOnly {
 			return fmt.Errorf("%w: %w", err, mountedReadOnly(m))
 		}
-		if m, ok := mounts.OfSnapshot(store); ok {
-			return fmt.Errorf("%w by another process, perhaps for the snapshot on %s: wait for that to finish, or unmount it", err, m.Point)
+		if all := mounts.OfSnapshots(store); len(all) > 0 {
+			return fmt.Errorf("%w by another process, perhaps for the snapshot on %s: wait for that to finish, or unmount it", err, all[0].Point)
 		}
 		return fmt.Errorf("%w by another process: wait for that to finish", err)
 	case errors.Is(err, blockstore.ErrNeedsRepair):
@@ -196,10 +104,6 @@ func advise(store string, err error) error {
 		return fmt.Errorf("%w: a store is open to its owner and root alone", err)
 	}
 	return err
-}
-
-func mountedReadOnly(m mounts.Mount) error {
-	return fmt.Errorf("the volume is mounted read-only on %s: run 'rdcfs umount' on that first", m.Point)
 }
 
 // abortIfDying frees a killed daemon that cannot exit, because one of its
