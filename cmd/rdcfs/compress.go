@@ -26,9 +26,7 @@ lzw is not the .Z format of compress(1).
 			if err != nil {
 				return err
 			}
-			return runFilter(cmd, args, codedOut, flags.force, func(out io.Writer, in io.Reader) error {
-				return compressStream(out, in, options)
-			})
+			return filter{"compressing", codedOut, options, flags.force, compressStream}.run(cmd, args)
 		},
 	}
 	flags.register(cmd)

@@ -51,7 +51,6 @@ func startDaemon(cmd *cobra.Command, store string, source passwordSource) error 
 	_ = unix.CloseRange(uint(syscall.Stderr)+1, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC)
 	child := &exec.Cmd{
 		Path: program, Args: args, Env: append(environment, daemonVariable+"="+role), ExtraFiles: []*os.File{daemonsSocket},
-		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
 	}
 	messages, err := child.StderrPipe()
 	if err == nil {
@@ -78,13 +77,17 @@ func startDaemon(cmd *cobra.Command, store string, source passwordSource) error 
 	return relayedStatus(child.ProcessState.ExitCode())
 }
 
-// detach lets the parent return, and lets go of all that came from it.
+// detach lets the parent return, and lets go of all that came from it. Every step is tried.
+//
+// The daemon leaves its parent's process group only now. An automounter holds up
+// all other groups at the mountpoint until the mount that it has asked for is there.
 func detach(crashLog *os.File) error {
-	errs := []error{os.Chdir("/")}
+	_, err := syscall.Setsid()
+	errs := []error{err, os.Chdir("/")}
 	if crashLog != nil {
 		errs = append(errs, debug.SetCrashOutput(crashLog, debug.CrashOptions{}))
 	}
-	_, err := os.Stderr.Write([]byte{readyByte})
+	_, err = os.Stderr.Write([]byte{readyByte})
 	// The daemon's standard output is /dev/null.
 	return errors.Join(append(errs, err, unix.Dup3(syscall.Stdout, syscall.Stderr, 0))...)
 }

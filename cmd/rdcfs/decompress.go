@@ -31,9 +31,7 @@ has; if another fits better, the error says which.
 			if err != nil {
 				return err
 			}
-			return runFilter(cmd, args, codedIn, flags.force, func(out io.Writer, in io.Reader) error {
-				return decompressStream(out, in, options)
-			})
+			return filter{"decompressing", codedIn, options, flags.force, decompressStream}.run(cmd, args)
 		},
 	}
 	flags.register(cmd)

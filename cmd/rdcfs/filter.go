@@ -16,14 +16,22 @@ import (
 	"golang.org/x/term"
 
 	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/codec/stream"
 )
 
 const filterHelp = `IN and OUT default to standard input and output, for which "-" also stands.
 IN is never changed. A file OUT appears, or is replaced, only once it is complete.
-On a terminal, it asks before it replaces a file.`
+On a terminal, it asks before it replaces a file. Without one, it refuses an OUT
+that looks like a second IN, as *.log would give it.`
 
 // A filter turns one stream into another.
-type filter func(out io.Writer, in io.Reader) error
+type filter struct {
+	verb      string
+	coded     codedSide
+	options   stream.Options
+	force     bool
+	transform func(out io.Writer, in io.Reader, options stream.Options) error
+}
 
 // codedSide says which end of a filter is unfit for a terminal.
 type codedSide bool
@@ -33,8 +41,8 @@ const (
 	codedOut codedSide = true
 )
 
-// runFilter runs transform from the operand IN to the operand OUT.
-func runFilter(cmd *cobra.Command, args []string, coded codedSide, force bool, transform filter) error {
+// run runs the filter from the operand IN to the operand OUT.
+func (f filter) run(cmd *cobra.Command, args []string) error {
 	ctx := cmd.Context()
 	paths := [2]string{"-", "-"}
 	copy(paths[:], args)
@@ -51,7 +59,7 @@ func runFilter(cmd *cobra.Command, args []string, coded codedSide, force bool, t
 		defer func() { _ = file.Close() }() // only read
 		in, inName = file, paths[0]
 	}
-	if file, ok := in.(*os.File); ok && coded == codedIn && isTerminalFile(file) {
+	if file, ok := in.(*os.File); ok && f.coded == codedIn && isTerminalFile(file) {
 		return usagef("will not read compressed data from a terminal; name a file or redirect the input")
 	}
 	var inInfo fs.FileInfo
@@ -63,31 +71,19 @@ func runFilter(cmd *cobra.Command, args []string, coded codedSide, force bool, t
 	if err != nil {
 		return err
 	}
-	if out.replaces && !force {
-		if err := confirmReplacing(cmd, paths[1]); err != nil {
+	if out.replaces && !f.force {
+		if err := f.confirmReplacing(cmd, paths[0], paths[1]); err != nil {
 			return out.finish(err)
 		}
 	}
-	if file, ok := out.Writer.(*os.File); ok && coded == codedOut && isTerminalFile(file) {
+	if file, ok := out.Writer.(*os.File); ok && f.coded == codedOut && isTerminalFile(file) {
 		return out.finish(usagef("will not write compressed data to a terminal; name a file or redirect the output"))
 	}
-	err = interruptibly(ctx, func() error { return transform(out.Writer, contextReader{ctx, in}) })
+	err = f.transformWatched(cmd, out.Writer, in)
 	if errors.Is(err, codec.ErrCorrupt) {
 		err = fmt.Errorf("%s: %w", inName, err)
 	}
 	return out.finish(err)
-}
-
-// confirmReplacing catches a pattern that matched two files, and so made one of them OUT.
-func confirmReplacing(cmd *cobra.Command, path string) error {
-	terminal := askingTerminal(cmd)
-	if terminal == nil {
-		return nil
-	}
-	if yes, err := ask(cmd, terminal, "replace "+quote(path)+"?"); yes || err != nil {
-		return err
-	}
-	return fmt.Errorf("%s was not replaced; name another output, or give --force", path)
 }
 
 // interruptibly stops waiting for work when ctx ends, because nothing wakes a
@@ -117,18 +113,6 @@ func openInterruptibly(ctx context.Context, path string, flag int) (*os.File, er
 		return nil, err
 	}
 	return file, nil
-}
-
-type contextReader struct {
-	ctx context.Context
-	in  io.Reader
-}
-
-func (r contextReader) Read(p []byte) (int, error) {
-	if err := r.ctx.Err(); err != nil {
-		return 0, err
-	}
-	return r.in.Read(p)
 }
 
 func isTerminalFile(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }

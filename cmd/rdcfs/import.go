@@ -75,6 +75,7 @@ func runImport(cmd *cobra.Command, volume, source, dest string, opts admin.Impor
 		return usagef("standard input is a terminal; pipe a tar stream in")
 	}
 	tuneMemory()
+	cmd.SetOut(&impatientWriter{ctx: cmd.Context(), out: cmd.OutOrStdout()})
 	var listErr error
 	done, err := watch(cmd, "importing", func(w admin.Watcher) (admin.Imported, error) {
 		if verbose {

@@ -14,6 +14,7 @@ func main() {
 }
 
 func run(args []string) int {
+	followPOSIXZone()
 	ctx := untilSignal()
 	admin.ActAsOwners()
 	root := newHelperCommand(args[0])

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -16,16 +15,18 @@ func newManCommand() *cobra.Command {
 		Example: "  rdcfs man /usr/local/share/man/man8",
 		Hidden:  true,
 		Args:    operands(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) (err error) {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := os.MkdirAll(args[0], 0o755); err != nil {
 				return err
 			}
 			for _, root := range []*cobra.Command{cmd.Root(), newMountHelper()} {
 				root.DisableAutoGenTag = true
 				header := &doc.GenManHeader{Section: "8", Source: "rdcfs " + version, Manual: "rdcfs manual"}
-				err = errors.Join(err, doc.GenManTree(root, header, args[0]))
+				if err := doc.GenManTree(root, header, args[0]); err != nil {
+					return err
+				}
 			}
-			return err
+			return nil
 		},
 	}
 }

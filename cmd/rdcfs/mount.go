@@ -125,6 +125,7 @@ func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error 
 	c.Logger = log.Logger
 	c.Notice = noticeTo(cmd)
 	c.Ready = func() {
+		serving.Store(true)
 		syscall.Umask(0o077) // badger takes its files' modes from this
 		if !detached {
 			return
@@ -133,5 +134,11 @@ func (c *mountConfig) mount(cmd *cobra.Command, store, mountpoint string) error 
 			log.Warn("cannot detach from the terminal", "error", err)
 		}
 	}
-	return errors.Join(admin.Serve(ctx, store, mountpoint, c.MountOptions), log.Close())
+	err = admin.Serve(ctx, store, mountpoint, c.MountOptions)
+	// mount -a passes over what is mounted, but cannot tell that of a source with another name in the mount table.
+	if errors.Is(err, syscall.EALREADY) && source.atBoot {
+		c.Ready()
+		err = nil
+	}
+	return errors.Join(err, log.Close())
 }

@@ -14,55 +14,21 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// jsonFlag lets a command print its result as JSON.
-type jsonFlag bool
-
-func (f *jsonFlag) register(cmd *cobra.Command) {
-	cmd.Flags().BoolVar((*bool)(f), "json", false, "print the result as JSON")
-}
-
 // printResult writes result to standard output, as JSON or as describe words it.
 func printResult[Result any](cmd *cobra.Command, asJSON jsonFlag, result Result, describe func(io.Writer, Result)) error {
 	var text bytes.Buffer
 	if asJSON {
-		encoder := json.NewEncoder(&text)
-		encoder.SetIndent("", "  ")
-		encoder.SetEscapeHTML(false)
-		if err := encoder.Encode(result); err != nil {
+		line, err := encodeJSON(result)
+		if err != nil {
+			return err
+		}
+		if err := json.Indent(&text, append(line, '\n'), "", "  "); err != nil {
 			return err
 		}
 	} else {
 		describe(&text, result)
 	}
 	_, err := text.WriteTo(cmd.OutOrStdout())
-	return err
-}
-
-// jsonArray prints its items as they come, one to a line, since there may be millions.
-type jsonArray[Item jsonEntry | jsonChange] struct {
-	out     io.Writer
-	started bool
-}
-
-func (a *jsonArray[Item]) add(item Item) error {
-	text, err := json.Marshal(item)
-	if err != nil {
-		return err
-	}
-	before := ","
-	if !a.started {
-		before, a.started = "[", true
-	}
-	_, err = fmt.Fprintf(a.out, "%s\n  %s", before, text)
-	return err
-}
-
-func (a *jsonArray[Item]) end() error {
-	end := "[]"
-	if a.started {
-		end = "\n]"
-	}
-	_, err := fmt.Fprintln(a.out, end)
 	return err
 }
 

@@ -31,7 +31,7 @@ func withVolumeContext(root *cobra.Command) *cobra.Command {
 }
 
 func noticeTo(cmd *cobra.Command) func(admin.Notice) {
-	return (&meter{cmd: cmd}).notice
+	return newMeter(cmd, "").notice
 }
 
 // passwordSource is where a password comes from. If none is given, someone is asked.

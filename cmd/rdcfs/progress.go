@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"time"
@@ -16,16 +17,20 @@ import (
 // meter shows long work on standard error: its notices always, and its
 // progress if that is a terminal.
 type meter struct {
-	cmd      *cobra.Command
+	out      io.Writer
 	terminal *os.File
 	gauge    gauge
 	began    time.Time
 	drawn    bool
 }
 
+func newMeter(cmd *cobra.Command, verb string) *meter {
+	return &meter{out: &impatientWriter{ctx: cmd.Context(), out: cmd.ErrOrStderr()}, gauge: gauge{verb: verb}, began: time.Now()}
+}
+
 // watch runs work with a meter, and wipes the meter away afterwards.
 func watch[Result any](cmd *cobra.Command, verb string, work func(admin.Watcher) (Result, error)) (Result, error) {
-	m := &meter{cmd: cmd, gauge: gauge{verb: verb}, began: time.Now()}
+	m := newMeter(cmd, verb)
 	defer m.wipe()
 	w := admin.Watcher{Notice: m.notice}
 	if stderr, ok := cmd.ErrOrStderr().(*os.File); ok && isTerminalFile(stderr) {
@@ -43,18 +48,18 @@ func (m *meter) progress(p admin.Progress) {
 	if window, err := unix.IoctlGetWinsize(int(m.terminal.Fd()), unix.TIOCGWINSZ); err == nil && window.Col > 0 {
 		line = line[:min(len(line), int(window.Col)-1)]
 	}
-	m.cmd.PrintErr("\r" + line + "\x1b[K")
+	fmt.Fprintf(m.out, "\r%s\x1b[K", line)
 	m.drawn = true
 }
 
 func (m *meter) notice(n admin.Notice) {
 	m.wipe()
-	m.cmd.PrintErrf("rdcfs: %s: %s\n", quote(n.Path), escapeControls(n.Message))
+	fmt.Fprintf(m.out, "rdcfs: %s: %s\n", quote(n.Path), escapeControls(n.Message))
 }
 
 func (m *meter) wipe() {
 	if m.drawn {
-		m.cmd.PrintErr("\r\x1b[K")
+		fmt.Fprintf(m.out, "\r\x1b[K")
 	}
 }
 

@@ -56,6 +56,7 @@ caching too. Without a NAME it gets one from the local time, such as
 			if len(args) == 2 {
 				created, err = admin.CreateSnapshot(cmd.Context(), args[0], args[1])
 			} else {
+				warnOfUnreadZone(cmd)
 				created, err = admin.CreateDatedSnapshot(cmd.Context(), args[0])
 			}
 			if err != nil {

@@ -1,12 +1,9 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"io"
-	"regexp"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -39,36 +36,10 @@ type keepSpan time.Duration
 func (k *keepSpan) String() string { return "" }
 func (k *keepSpan) Type() string   { return "DURATION" }
 
-const day = 24 * time.Hour
-
-var (
-	spanPart  = regexp.MustCompile(`^(\d+(?:\.\d+)?) *([a-z]+) *`)
-	spanUnits = map[string]time.Duration{"s": time.Second, "min": time.Minute, "h": time.Hour, "d": day, "w": 7 * day, "y": 366 * day}
-)
-
 func (k *keepSpan) Set(text string) error {
-	var total float64
-	for rest, before := strings.ToLower(text), ""; rest != "" || before == ""; {
-		part := spanPart.FindStringSubmatch(rest)
-		if part == nil {
-			return errors.New("give a duration such as 90s, 12h or 30d")
-		}
-		unit := part[2]
-		if unit == "m" && before == "h" {
-			unit = "min"
-		}
-		n, err := strconv.ParseFloat(part[1], 64)
-		if unit == "m" {
-			// To restic it is months, and taking those for minutes would delete nearly all.
-			return errors.New("m could be minutes or months; write 30min, or 180d")
-		} else if err != nil || spanUnits[unit] == 0 {
-			return errors.New("the units are s, min, h, d, w and y")
-		}
-		total, rest, before = total+n*float64(spanUnits[unit]), rest[len(part[0]):], unit
-	}
-	const centuries = float64(200 * 366 * day) // a Duration holds little more
-	*k = keepSpan(min(total, centuries))
-	return nil
+	span, err := admin.ParseKeepWithin(text)
+	*k = keepSpan(span)
+	return err
 }
 
 func newSnapshotPruneCommand() *cobra.Command {
@@ -91,6 +62,7 @@ those never take the place of another. A snapshot that is held is always kept.`,
 			if opts == (admin.PruneOptions{DryRun: opts.DryRun}) {
 				return usagef("prune needs a rule that keeps something: --keep-last, --keep-daily, --keep-within or another --keep flag")
 			}
+			warnOfUnreadZone(cmd)
 			pruned, err := admin.Prune(cmd.Context(), args[0], opts)
 			if err != nil {
 				return err

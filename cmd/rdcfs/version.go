@@ -10,8 +10,8 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore"
 )
 
-// version is also what the package is built as.
-const version = "1.0.0"
+// version rises with each release. The package takes its number from here.
+const version = "3.0.0"
 
 type versionReport struct {
 	Version string `json:"version"`

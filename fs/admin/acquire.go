@@ -21,6 +21,7 @@ import (
 type daemonStatus struct {
 	Mountpoint string
 	Device     string
+	Remote     string // if that is what is mounted
 	Closing    bool
 	Encrypted  bool
 	// AdmitsReaders comes with Closing, from a restore.

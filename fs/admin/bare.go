@@ -11,21 +11,45 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/mounts"
 )
 
-// A mountpoint with nothing on it looks like an empty directory that is meant
-// for a new store. So a mount leaves its store's path on the directory beneath,
-// in the first of these attributes that the filesystem takes.
-var mountpointMarks = []string{"user.rdcfs.store", "trusted.rdcfs.store"}
+// A mountpoint with nothing on it looks like an empty directory that is meant for a
+// new store, and a store whose disk is away like one that was deleted. So a mount leaves
+// these marks on the directory beneath it, in the first namespace that the filesystem takes.
+const (
+	storeMark = "rdcfs.store" // the store's path
+	diskMark  = "rdcfs.disk"  // the mountpoint of the store's filesystem
+)
 
-// markMountpoint does what it can: a mount works as well without the mark.
+var markNamespaces = []string{"user.", "trusted."}
+
+// markMountpoint does what it can: a mount works as well without the marks.
 func markMountpoint(mountpoint, store string) {
-	if _, covered := mounts.At(mountpoint); covered {
-		return // by the automounter, which is waiting for this mount
-	}
-	for _, name := range mountpointMarks {
-		if unix.Lsetxattr(mountpoint, name, []byte(store), 0) == nil {
+	for _, namespace := range markNamespaces {
+		if unix.Lsetxattr(mountpoint, namespace+storeMark, []byte(store), 0) == nil {
+			_ = unix.Lsetxattr(mountpoint, namespace+diskMark, []byte(mounts.Locate(store).Mount.Point), 0)
 			return
 		}
 	}
+}
+
+// readMark returns nothing if a directory lacks the mark.
+func readMark(dir, mark string) string {
+	value := make([]byte, unix.PathMax)
+	for _, namespace := range markNamespaces {
+		if n, err := unix.Lgetxattr(dir, namespace+mark, value); err == nil {
+			return string(value[:n])
+		}
+	}
+	return ""
+}
+
+// refuseMissingDisk keeps a new store from taking the place of one that was last mounted from a disk that is now away.
+func refuseMissingDisk(mountpoint, store string) error {
+	disk := readMark(mountpoint, diskMark)
+	if _, mounted := mounts.At(disk); mounted || disk == "" || disk == "/" || !mounts.Within(store, disk) {
+		return nil
+	}
+	return fmt.Errorf("%s is missing, and nothing is mounted on %s, from where %s was last mounted: mount that disk first; "+
+		"to make a new store without it, run 'rdcfs init'", store, disk, mountpoint)
 }
 
 // refuseBareMountpoint keeps a new store from landing beneath a mount that is
@@ -45,12 +69,9 @@ func refuseBareMountpoint(path, shown string) error {
 	if inFstab(dir) {
 		return fmt.Errorf("%s a mountpoint in /etc/fstab with nothing mounted on it: run 'mount %s' first", subject, dir)
 	}
-	store := make([]byte, unix.PathMax)
-	for _, name := range mountpointMarks {
-		if n, err := unix.Lgetxattr(dir, name, store); err == nil {
-			return fmt.Errorf("%s a mountpoint with nothing mounted on it: mount its store, %s, or name that instead; "+
-				"to make a new store here, remove the empty directory first", subject, store[:n])
-		}
+	if store := readMark(dir, storeMark); store != "" {
+		return fmt.Errorf("%s a mountpoint with nothing mounted on it: mount its store, %s, or name that instead; "+
+			"to make a new store here, remove the empty directory first", subject, store)
 	}
 	return nil
 }

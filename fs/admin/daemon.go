@@ -31,6 +31,7 @@ const (
 type daemon struct {
 	mode              mode
 	store, mountpoint string
+	remote            string // if that is what is mounted; store is then its cache
 	device            string // of the mount
 	log               *slog.Logger
 	visit             *rights.Visit
@@ -103,7 +104,7 @@ func (d *daemon) answer(conn *control.Conn) error {
 	switch {
 	case err != nil:
 	case name == statusCall:
-		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Encrypted: j.store.Encrypted()}
+		status := daemonStatus{Mountpoint: d.mountpoint, Device: d.device, Remote: d.remote, Encrypted: j.store.Encrypted()}
 		status.Closing = d.jobCtx.Err() != nil || d.mode == restoring || d.mode == servingMount && !d.server.InUse()
 		status.AdmitsReaders = d.mode == restoring && !d.draining.Load()
 		if err := conn.Encode(doneEvent(nil)); err != nil {

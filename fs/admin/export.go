@@ -58,15 +58,23 @@ func exportJob(j *job, in exportInput) (incomplete bool, err error) {
 	if in.Measure {
 		defer j.measure([]volume.ID{top.ID}, true)()
 	}
+	var shortened bool
 	err = export.Tar(j.ctx, j.volume, top, path.Base(in.Path), j.file, export.Options{
 		Dense: in.Dense, Output: in.Output,
 		Problem: func(path string, err error) {
-			incomplete = true
+			if errors.Is(err, export.ErrXattrsLeftOut) {
+				shortened = true
+			} else {
+				incomplete = true
+			}
 			j.problem(path, err)
 		},
 		Skipped:  j.skipped,
 		Progress: j.reach,
 	})
+	if err == nil && shortened && !incomplete { // which is no damage
+		err = errors.New("every file was exported, but not every attribute")
+	}
 	return incomplete, err
 }
 

@@ -324,12 +324,17 @@ func (p *importPlan) copyFrom(ctx context.Context, source *os.File) (Imported, e
 	} else if holdsStore(canonical) && !holdsStore(p.store) {
 		p.warn(source.Name(), "the source is itself a store; the volume comes first, then the source")
 	}
+	p.warnOfPatterns(canonical, filepath.Clean(source.Name()))
+	return p.run(ctx, source)
+}
+
+func (p *importPlan) warnOfPatterns(tops ...string) {
+	tops = slices.DeleteFunc(tops, func(top string) bool { return !filepath.IsAbs(top) })
 	for _, pattern := range p.in.Exclude {
-		if rest, ok := strings.CutPrefix(pattern, canonical+"/"); ok {
-			p.warn(pattern, "patterns start at the top of the source; perhaps you mean /"+rest)
+		if doubt := ignore.Doubt(pattern, tops...); doubt != "" {
+			p.warn(pattern, doubt)
 		}
 	}
-	return p.run(ctx, source)
 }
 
 func (p *importPlan) warn(path, message string) {
@@ -349,6 +354,7 @@ func ImportTar(ctx context.Context, volume string, stream io.Reader, dest string
 }
 
 func (p *importPlan) unpack(ctx context.Context, stream io.Reader) (Imported, error) {
+	p.warnOfPatterns()
 	p.in.Tar, stream = true, followFile(stream, &p.watcher)
 	start, err := unlessCancelled(ctx, func() (io.Reader, error) { return p.checkStart(ctx, stream) })
 	if err != nil {

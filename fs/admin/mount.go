@@ -9,8 +9,6 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"slices"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -59,6 +57,8 @@ type MountOptions struct {
 // When ctx ends, Serve unmounts. A mount that is in use leaves the mount table
 // at once, and is served until its last file is closed.
 //
+// If that snapshot or remote is mounted there already, the error matches syscall.EALREADY.
+//
 // The serving process should not use the mount itself, since that can deadlock.
 func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (err error) {
 	d := &daemon{log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
@@ -76,7 +76,12 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	if d.mountpoint, err = mounts.Canonical(mountpoint); err != nil {
 		return err
 	}
-	if err := d.checkPlaces(); err != nil {
+	if blockstore.IsRemote(d.store) {
+		d.remote = d.store
+	}
+	if err := d.checkPlaces(); err != nil && d.isMountedAlready(opts.Snapshot) {
+		return mountedAlready{err}
+	} else if err != nil {
 		return err
 	}
 	if err := fusedev.Check(); err != nil {
@@ -85,7 +90,7 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	if opts.Flags&fusefs.AtimeFlags == 0 {
 		opts.Flags |= unix.MS_NOATIME
 	}
-	switch isRemote := blockstore.IsRemote(d.store); {
+	switch isRemote := d.remote != ""; {
 	case !isRemote && (opts.Cache != "" || opts.CacheSize != 0):
 		err = fmt.Errorf("%s is not a remote, and only a remote has a cache", store)
 	case opts.Snapshot != "":
@@ -103,62 +108,13 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	return d.close(d.serve(ctx, opts))
 }
 
-func (d *daemon) checkPlaces() error {
-	switch {
-	case mounts.Locate(d.store).Within(d.mountpoint):
-		return fmt.Errorf("the store %s would lie inside its own mountpoint: choose two separate directories", d.store)
-	case mounts.Locate(d.mountpoint).Within(d.store):
-		return fmt.Errorf("the mountpoint %s lies inside the store: choose two separate directories", d.mountpoint)
-	}
-	switch m, ok := mounts.At(d.mountpoint); {
-	case !ok:
-	case m.Type == "autofs":
-		return nil // to look inside would start the automounter, which is waiting for this mount
-	case m.IsOurs() && isDead(m):
-		return nil
-	default:
-		return fmt.Errorf("the mountpoint %s is busy: %s is mounted there already; unmount that or choose another",
-			d.mountpoint, m.Source)
-	}
-	if info, err := os.Stat(d.mountpoint); err == nil && !info.IsDir() {
-		return fmt.Errorf("the mountpoint %s is not a directory", d.mountpoint)
-	}
-	if holdsStore(d.mountpoint) {
-		return fmt.Errorf("the mountpoint %s is a store: name the store first, then the mountpoint", d.mountpoint)
-	}
-	return nil
-}
-
-// clearDeadMounts comes just before mounting. Until then, programs get errors
-// from a dead mount, and not the directory beneath it.
-func (d *daemon) clearDeadMounts() error {
-	for {
-		m, ok := mounts.At(d.mountpoint)
-		if !ok || !m.IsOurs() || !isDead(m) {
-			return d.checkPlaces()
-		}
-		// Another process may have cleared it first.
-		if err := m.Unmount(true); err != nil && !errors.Is(err, syscall.EINVAL) {
-			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it: %w", d.mountpoint, err)
-		} else if now, _ := mounts.At(d.mountpoint); now == m {
-			return fmt.Errorf("%s is a dead mount: run 'umount -l' on it", d.mountpoint)
-		}
-	}
-}
-
-// hasFiles reports whether a directory has entries, as far as it can be read.
-func hasFiles(path string, butFor ...string) bool {
-	dir, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
-	if err != nil {
-		return false
-	}
-	defer dir.Close() //nolint:errcheck // it is only read
-	names, _ := dir.Readdirnames(len(butFor) + 1)
-	return slices.ContainsFunc(names, func(name string) bool { return !slices.Contains(butFor, name) })
-}
-
 func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 	readOnly := opts.Flags&unix.MS_RDONLY != 0
+	if !readOnly && isVacant(d.store) {
+		if err := d.refuseWrongDisk(); err != nil {
+			return err
+		}
+	}
 	var isNew bool
 	remote := accessFor(d.store)
 	open := func(password string) (err error) {
@@ -211,9 +167,11 @@ func (d *daemon) mount(attach func() error, notice func(Notice)) error {
 	if os.Geteuid() != 0 && unix.Access(d.mountpoint, unix.W_OK) != nil {
 		return fmt.Errorf("the mountpoint %s: %w: choose a directory that you may write to", d.mountpoint, fs.ErrPermission)
 	}
-	markMountpoint(d.mountpoint, d.store)
-	_, automounted := mounts.At(d.mountpoint)
-	hides := !automounted && hasFiles(d.mountpoint)
+	var hides bool
+	if !isAutomounted(d.mountpoint) {
+		markMountpoint(d.mountpoint, d.store)
+		hides = hasFiles(d.mountpoint)
+	}
 	if err := attach(); err != nil {
 		return err
 	}

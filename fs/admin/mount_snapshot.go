@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/frozen"
 	"github.com/rdcfs/rdcfs/fs/internal/fusedev"
 	"github.com/rdcfs/rdcfs/fs/internal/fusefs"
@@ -18,20 +17,19 @@ func (d *daemon) serveSnapshot(ctx context.Context, opts MountOptions) error {
 	if opts.Metrics != "" {
 		return errors.New("the mount of a snapshot has no metrics: leave that option out")
 	}
-	if !blockstore.IsRemote(d.store) {
+	if d.remote == "" {
 		reader, err := newSnapshotReader(ctx, d.store, opts.Snapshot, d.log)
 		if err != nil {
 			return err
 		}
 		return errors.Join(d.mountSnapshot(ctx, reader, reader.about, opts), reader.close())
 	}
-	remote := d.store
 	if err := d.openRemote(ctx, opts); err != nil {
 		return err
 	}
 	tree, err := frozen.Open(d.volume, opts.Snapshot)
 	if err != nil {
-		return d.close(fmt.Errorf("%s: %w", remote, err))
+		return d.close(fmt.Errorf("%s: %w", d.remote, err))
 	}
 	if err := d.listen(); err != nil {
 		return d.close(err)

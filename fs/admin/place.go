@@ -146,11 +146,8 @@ func findFile(path string, want intent) (located, mounts.Mount, error) {
 	var through unix.Statfs_t
 	if want == toChange {
 		err = unix.Statfs(path, &through)
-	} else if m.Snapshot() != "" {
-		// Attributes are cached, and this is not: another snapshot may have the name by now.
-		if _, probeErr := unix.Getxattr(path, volume.CodecXattr, nil); errors.Is(probeErr, unix.ESTALE) {
-			err = probeErr
-		}
+	} else if m.Snapshot() != "" && isStale(path) {
+		err = syscall.ESTALE
 	}
 	if err != nil {
 		return located{}, m, fmt.Errorf("%s: %w", path, err)
@@ -158,6 +155,13 @@ func findFile(path string, want intent) (located, mounts.Mount, error) {
 		return located{}, m, readOnlyMount(path, m)
 	}
 	return located{path, volume.ID(st.Ino), m.Snapshot()}, m, nil
+}
+
+// isStale reports whether a file's mounted snapshot has been deleted, so that another may
+// have its name. It asks what the kernel does not cache.
+func isStale(path string) bool {
+	_, err := unix.Getxattr(path, volume.CodecXattr, nil)
+	return errors.Is(err, unix.ESTALE)
 }
 
 // volumeFiles are the operands that lie in one volume.

@@ -3,6 +3,7 @@ package admin
 import (
 	"errors"
 	"fmt"
+	"math"
 	"math/big"
 	"regexp"
 	"strconv"
@@ -81,7 +82,7 @@ var durationUnits = func() map[string]int64 {
 	units := map[string]int64{"ms": int64(time.Millisecond)}
 	for length, names := range map[time.Duration]string{
 		time.Second: "s sec secs second seconds", time.Minute: "m min mins minute minutes",
-		time.Hour: "h hr hrs hour hours", day: "d day days", 7 * day: "w week weeks",
+		time.Hour: "h hr hrs hour hours", day: "d day days", 7 * day: "w week weeks", 366 * day: "y year years",
 	} {
 		for name := range strings.FieldsSeq(names) {
 			units[name] = int64(length)
@@ -90,19 +91,49 @@ var durationUnits = func() map[string]int64 {
 	return units
 }()
 
-// ParseDuration reads a length of time such as 90s, 12h, 30d or 1h30m, in any
-// letter case. A day has 24 hours, and m is minutes. Only 0 needs no unit.
-func ParseDuration(typed string) (time.Duration, error) {
+// sumDuration returns a length of time in nanoseconds, which may be more than a Duration holds.
+func sumDuration(typed string) (*big.Int, error) {
 	text, total := plainText(typed), new(big.Int)
 	for more := text != "0"; more; more = text != "" {
 		part, rest, ok := cutTerm(text, durationUnits)
 		if !ok {
-			return 0, notA("duration", typed, "90s, 12h or 30d")
+			return nil, notA("duration", typed, "90s, 12h or 30d")
 		}
 		total, text = total.Add(total, part), rest
 	}
-	if !total.IsInt64() {
+	return total, nil
+}
+
+// ParseDuration reads a length of time such as 90s, 12h, 30d or 1h30m, in any letter
+// case. A day has 24 hours, a year 366 days, and m is minutes. Only 0 needs no unit.
+func ParseDuration(typed string) (time.Duration, error) {
+	total, err := sumDuration(typed)
+	if err != nil {
+		return 0, err
+	} else if !total.IsInt64() {
 		return 0, fmt.Errorf("%q is too long: a duration must be under 292 years", typed)
+	}
+	return time.Duration(total.Int64()), nil
+}
+
+var (
+	bareM = regexp.MustCompile(`[\d.]\s*m([^a-z]|$)`)
+	// clearM comes after hours or before seconds, and so is minutes.
+	clearM = regexp.MustCompile(`[\d.]\s*h[a-z]*\s*[\d.]+\s*m|m\s*[\d.]+\s*s`)
+)
+
+// ParseKeepWithin is ParseDuration for [PruneOptions], where too short a time deletes
+// snapshots. It refuses an m that could be months, as it is to restic, and
+// takes any time that is too long for the longest.
+func ParseKeepWithin(typed string) (time.Duration, error) {
+	total, err := sumDuration(typed)
+	switch {
+	case err != nil:
+		return 0, err
+	case bareM.MatchString(clearM.ReplaceAllString(plainText(typed), "0s")):
+		return 0, errors.New("m could be minutes or months; write 30min, or 180d")
+	case !total.IsInt64():
+		return math.MaxInt64, nil
 	}
 	return time.Duration(total.Int64()), nil
 }

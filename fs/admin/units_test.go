@@ -41,3 +41,19 @@ func TestDurationsAsPeopleTypeThem(t *testing.T) {
 		}
 	}
 }
+
+func TestKeepWithinTakesNoMonthsForMinutes(t *testing.T) {
+	for typed, want := range map[string]time.Duration{
+		"30 days\r": 30 * day, "1d12h30m": 2190 * time.Minute, "5m30s": 330 * time.Second, "5 min": 5 * time.Minute,
+		"250ms": time.Second / 4, "1Y": 366 * day, "999y": 1<<63 - 1,
+	} {
+		if got, err := ParseKeepWithin(typed); err != nil || got != want {
+			t.Errorf("%q gives %v: %v", typed, got, err)
+		}
+	}
+	for _, typed := range []string{"6m", "6 M", "６ｍ", "1y6m", "6m2d", "6m1h30m", "1h30m6m"} {
+		if got, err := ParseKeepWithin(typed); err == nil || !strings.Contains(err.Error(), "months") {
+			t.Errorf("%q gives %v: %v", typed, got, err)
+		}
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"syscall"
 
 	"github.com/rdcfs/rdcfs/codec"
+	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -98,7 +99,21 @@ func (r *rehearsal) changed(dir volume.ID, name string) (volume.ID, bool) {
 	return id, changed
 }
 
-func (r *rehearsal) CreateUnlinked(_ volume.ID, file volume.NewFile) (volume.Attr, error) {
+// refuse answers as the volume would for a file that has one of chattr's flags.
+func (r *rehearsal) refuse(id volume.ID, flags catalog.Flags) error {
+	attr, err := r.Attr(id)
+	if err == nil && attr.Flags&flags != 0 {
+		return syscall.EPERM
+	}
+	return err
+}
+
+const protected = catalog.Immutable | catalog.AppendOnly
+
+func (r *rehearsal) CreateUnlinked(dir volume.ID, file volume.NewFile) (volume.Attr, error) {
+	if err := r.refuse(dir, catalog.Immutable); err != nil {
+		return volume.Attr{}, err
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.invented++
@@ -119,22 +134,43 @@ func (r *rehearsal) Install(dir volume.ID, name string, file volume.WholeFile) (
 }
 
 func (r *rehearsal) Link(id, dir volume.ID, name string, _ bool) error {
+	if err := r.refuse(id, protected); err != nil {
+		return err
+	}
+	return r.point(dir, name, id)
+}
+
+// point makes a name lead to a file, or with 0 removes it.
+func (r *rehearsal) point(dir volume.ID, name string, id volume.ID) error {
+	forbidding := catalog.Immutable
+	if old, err := r.Lookup(dir, name); err == nil && old.Flags&protected != 0 {
+		return syscall.EPERM
+	} else if err == nil {
+		forbidding = protected
+	}
+	if err := r.refuse(dir, forbidding); err != nil {
+		return err
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.names[place{dir, name}] = id
 	return nil
 }
 
-func (r *rehearsal) Unlink(dir volume.ID, name string) error { return r.Link(0, dir, name, true) }
+func (r *rehearsal) Unlink(dir volume.ID, name string) error { return r.point(dir, name, 0) }
 func (r *rehearsal) Rmdir(dir volume.ID, name string) error  { return r.Unlink(dir, name) }
 
-func (*rehearsal) Writable(...volume.ID) error                  { return nil }
-func (*rehearsal) Write(volume.ID, int64, []byte) error         { return nil }
-func (*rehearsal) SetAttr(volume.ID, volume.Change) error       { return nil }
-func (*rehearsal) SetXattr(volume.ID, volume.XattrChange) error { return nil }
-func (*rehearsal) SetCodec(volume.ID, codec.Codec) error        { return nil }
-func (*rehearsal) Sync() error                                  { return nil }
-func (*rehearsal) Hold(volume.ID)                               {}
-func (*rehearsal) Release(volume.ID, uint32)                    {}
-func (*rehearsal) NameChanged(volume.ID, string)                {}
-func (*rehearsal) AttrChanged(volume.ID)                        {}
+func (r *rehearsal) SetAttr(id volume.ID, _ volume.Change) error { return r.refuse(id, protected) }
+
+func (r *rehearsal) SetXattr(id volume.ID, _ volume.XattrChange) error {
+	return r.refuse(id, protected)
+}
+
+func (*rehearsal) Writable(...volume.ID) error           { return nil }
+func (*rehearsal) Write(volume.ID, int64, []byte) error  { return nil }
+func (*rehearsal) SetCodec(volume.ID, codec.Codec) error { return nil }
+func (*rehearsal) Sync() error                           { return nil }
+func (*rehearsal) Hold(volume.ID)                        {}
+func (*rehearsal) Release(volume.ID, uint32)             {}
+func (*rehearsal) NameChanged(volume.ID, string)         {}
+func (*rehearsal) AttrChanged(volume.ID)                 {}

@@ -129,6 +129,9 @@ func (x *exporter) export(name *treepath.Path, id volume.ID) error {
 	if err != nil {
 		return x.unreadable(name, id, err)
 	}
+	if m.lostXattrs > 0 && x.opts.Problem != nil {
+		x.opts.Problem(path.Clean(m.Name), fmt.Errorf("exported, but %d of its %w", m.lostXattrs, ErrXattrsLeftOut))
+	}
 	bytesBefore := x.bytes
 	if _, err := x.out.Write(start); err != nil {
 		return err

@@ -19,11 +19,12 @@ const MaxBuffered = 16 << 20
 // member is a file on its way into the archive.
 type member struct {
 	tarfile.Member
-	links   uint32
-	content int64 // the size of a regular file, even as a hard link
+	links      uint32
+	content    int64 // the size of a regular file, even as a hard link
+	lostXattrs int
 }
 
-func describe(v *volume.Volume, name string, attr *volume.Attr) (_ *member, err error) {
+func describe(name string, attr *volume.Attr) *member {
 	m := &member{links: attr.Links, Member: tarfile.Member{
 		Name: name, Mode: attr.Mode, UID: attr.UID, GID: attr.GID, Device: attr.Device,
 		Target: attr.Target, Atime: attr.Atime, Mtime: attr.Mtime,
@@ -31,8 +32,7 @@ func describe(v *volume.Volume, name string, attr *volume.Attr) (_ *member, err 
 	if attr.IsRegular() {
 		m.Size, m.content = attr.Size, attr.Size
 	}
-	m.Xattrs, err = volume.AllXattrs(v, attr)
-	return m, err
+	return m
 }
 
 // load describes a file and makes sure that all of it can be read. Data of up
@@ -42,13 +42,13 @@ func (x *exporter) load(name string, id volume.ID) (*member, error) {
 	if err != nil {
 		return nil, err
 	}
-	m, err := describe(x.v, name, &attr)
-	if err != nil {
-		return nil, err
+	m := describe(name, &attr)
+	if first := x.linked[id]; first != nil {
+		m.HardLink, m.Target, m.Size = true, first.name, 0
+		return m, nil
 	}
-	switch first := x.linked[id]; {
-	case first != nil:
-		m.HardLink, m.Target, m.Size, m.Xattrs = true, first.name, 0, nil
+	switch m.Xattrs, m.lostXattrs, err = xattrsOf(x.v, &attr); {
+	case err != nil:
 	case attr.IsDir():
 		m.Name += "/"
 	case attr.IsRegular():

@@ -112,9 +112,11 @@ func (x *extractor) unpack(name string, m *tarfile.Member) (err error) {
 	case parent.fd >= 0: // or else the directory was reported
 		err = x.replace(parent.fd, base, m)
 	}
+	// ENOSPC for an attribute says only that the filesystem has no place for one so large.
+	isFull := errors.Is(err, unix.ENOSPC) && !errors.Is(err, errAttributes)
 	if broken, ok := errors.AsType[streamError](err); ok {
 		return broken.error
-	} else if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, unix.EROFS) {
+	} else if isFull || errors.Is(err, unix.EDQUOT) || errors.Is(err, unix.EROFS) {
 		return fmt.Errorf("%s: %w", name, err)
 	} else if err != nil {
 		x.problem(name, err)

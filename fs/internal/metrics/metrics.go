@@ -8,8 +8,10 @@ import (
 	"math"
 	"net"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -59,6 +61,20 @@ func (s *Server) Observe(op string, took time.Duration) {
 // Close stops the endpoint.
 func (s *Server) Close() error { return s.http.Close() }
 
+// printable keeps what a server has said from driving the terminal of whoever reads the metrics.
+func printable(message string) string {
+	var text strings.Builder
+	for _, r := range strings.ToValidUTF8(message, "?") {
+		// The format itself escapes a newline.
+		if r != '\n' && (unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r)) {
+			text.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		} else {
+			text.WriteRune(r)
+		}
+	}
+	return text.String()
+}
+
 type storeCollector struct{ v *volume.Volume }
 
 // Describe sends nothing, which lets Collect choose its metrics as it goes.
@@ -93,7 +109,7 @@ func (c storeCollector) Collect(out chan<- prometheus.Metric) {
 		send(gauge, "remote_behind_seconds", "Age of the oldest change that the remote lacks.", int64(math.Ceil(behind.Seconds())), nil)
 		send(gauge, "remote_pushed_timestamp_seconds", "The moment that the remote holds.", max(remote.Pushed.Unix(), 0), nil)
 		send(gauge, "remote_last_error", "1 if the last push failed.", int64(min(len(remote.LastError), 1)),
-			prometheus.Labels{"error": strings.ToValidUTF8(remote.LastError, "?")})
+			prometheus.Labels{"error": printable(remote.LastError)})
 	}
 	for direction, byCodec := range map[string]map[codec.Codec]blockstore.Traffic{"write": stats.Written, "read": stats.Read} {
 		for _, used := range codec.All() {
