@@ -140,3 +140,15 @@ func TestAVolumeIsNotPushedIntoItself(t *testing.T) {
 	v.rdcfs("push", "mnt").expect(t, 1, "overlaps the volume")
 	v.sh("test ! -e mnt/r; grep 'the remote lies inside the mountpoint' log; rdcfs config --unset mnt remote")
 }
+
+func TestAPathIntoAnotherMountNamespaceMeansWhatIsThere(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	v := mounted(t)
+	// There, the mountpoint's path leads to a directory with other files.
+	v.try(`mkdir new; echo kept > mnt/f; mkfifo ready
+		unshare -m sh -ec 'mount -t tmpfs none mnt; touch mnt/other; echo > ready; exec sleep 60' > /dev/null 2>&1 &
+		trap "kill $!" EXIT; cat ready
+		rdcfs import --delete /proc/$!/root$PWD/mnt new .`).expect(t, 1, "not an rdcfs store")
+	v.sh("grep kept mnt/f; cd mnt; rdcfs cat /proc/self/cwd f")
+}

@@ -72,7 +72,7 @@ func Canonical(path string) (string, error) {
 		next := filepath.Join(resolved, rest[0])
 		rest = rest[1:]
 		target, err := os.Readlink(next)
-		if err != nil {
+		if err != nil || leadsElsewhere(next, target) {
 			resolved = next
 			continue
 		}
@@ -84,6 +84,18 @@ func Canonical(path string) (string, error) {
 		rest = append(strings.Split(target, "/"), rest...)
 	}
 	return resolved, nil
+}
+
+// leadsElsewhere reports whether a link of /proc goes to another place than its
+// text names here, as /proc/PID/root does for a process in a container.
+func leadsElsewhere(link, target string) bool {
+	if !Within(link, "/proc") || !filepath.IsAbs(target) {
+		return false
+	}
+	const wanted = unix.STATX_INO | unix.STATX_MNT_ID
+	var actual, named unix.Statx_t
+	return unix.Statx(unix.AT_FDCWD, link, unix.AT_STATX_DONT_SYNC, wanted, &actual) == nil &&
+		(unix.Statx(unix.AT_FDCWD, target, unix.AT_STATX_DONT_SYNC, wanted, &named) != nil || actual.Mnt_id != named.Mnt_id || actual.Ino != named.Ino)
 }
 
 // Within reports whether a canonical path is dir or lies beneath it.

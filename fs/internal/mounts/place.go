@@ -51,6 +51,12 @@ func nextCrossed(above []Mount, from Mount) (next Mount, ok bool) {
 	return next, ok
 }
 
+// sharesRootWith reports whether the folders of two mounts can be compared. NFS gives
+// several exports one device, and calls the top of each "/".
+func (m Mount) sharesRootWith(other Mount) bool {
+	return m.Device == other.Device && m.Source == other.Source
+}
+
 func (m Mount) folderOf(path string) string {
 	return filepath.Join(m.Root, strings.TrimPrefix(path, m.Point))
 }
@@ -58,14 +64,14 @@ func (m Mount) folderOf(path string) string {
 // Is reports whether a canonical path leads to the same directory, as a bind mount may.
 func (p Place) Is(path string) bool {
 	other := p.table.locate(path)
-	return p.Mount.Device == other.Mount.Device && p.Folder == other.Folder
+	return p.Mount.sharesRootWith(other.Mount) && p.Folder == other.Folder
 }
 
 // Within reports whether p is the directory at a canonical path or lies beneath it, by any way to it.
 func (p Place) Within(dir string) bool {
 	top := p.table.locate(dir)
 	return Within(p.Path, dir) || slices.ContainsFunc(p.crossed, func(m Mount) bool {
-		return m.Device == top.Mount.Device && Within(m.folderOf(p.Path), top.Folder)
+		return m.sharesRootWith(top.Mount) && Within(m.folderOf(p.Path), top.Folder)
 	})
 }
 
@@ -97,7 +103,7 @@ func (p Place) Needs(store string) bool {
 // Aliases returns the mountpoints at which p, or a part of it, shows again.
 func (p Place) Aliases() (points []string) {
 	for _, m := range p.table {
-		if m.Device == p.Mount.Device && Within(m.Root, p.Folder) && p.table.locate(m.Point).Mount == m {
+		if m.sharesRootWith(p.Mount) && Within(m.Root, p.Folder) && p.table.locate(m.Point).Mount == m {
 			points = append(points, m.Point)
 		}
 	}

@@ -15,6 +15,8 @@ var sample = parseTable([]byte(`20 1 8:1 / / rw - ext4 /dev/sda1 rw
 27 20 0:54 / /nested rw - fuse.rdcfs /www/inner rw
 28 20 0:55 / /snap ro - fuse.rdcfs a@b@/srv/s ro
 29 20 0:56 / /auto rw - autofs /etc/auto.misc rw,indirect
+31 20 0:58 / /nfs/a rw - nfs4 nas:/export/a rw
+32 20 0:58 / /nfs/b rw - nfs4 nas:/export/b rw
 30 20 0:57 / / rw - tmpfs none rw
 `))
 
@@ -42,6 +44,7 @@ func TestPlacesAreComparedThroughBindMounts(t *testing.T) {
 		"what is in it lies in the store":       at("/alias/r").Within("/srv/s") && at("/srv/s/r").Within("/alias"),
 		"a neighbour does not":                  !at("/srv/s2").Overlaps("/alias"),
 		"the store's parent overlaps the alias": at("/srv").Overlaps("/alias"),
+		"two exports of one disk are apart":     !at("/nfs/a/s").Overlaps("/nfs/b/s"),
 		"a part lies in the volume":             at("/www/a").InVolume("/alias"),
 		"a nested volume needs the outer one":   at("/nested/r").Needs("/srv/s") && !at("/nested/r").InVolume("/srv/s"),
 		"a hidden mount is no way to a volume":  !at("/hidden/m").Needs("/srv/other"),
