@@ -21,9 +21,10 @@ type Key struct {
 // Keys changes the passwords of an encrypted store, which may be open meanwhile.
 // A change rewrites no data, and a crash leaves it either made or not made.
 type Keys struct {
-	home    home
-	current crypt.Slot
-	cost    crypt.Cost
+	home     home
+	current  crypt.Slot
+	password string // of the current key
+	cost     crypt.Cost
 }
 
 // OpenKeys opens a store's keys with one of its passwords.
@@ -32,7 +33,7 @@ func OpenKeys(path, password string) (*Keys, error) {
 }
 
 func openKeys(path string, opts Options) (*Keys, error) {
-	k := &Keys{cost: cmp.Or(opts.keyCost, crypt.DefaultCost)}
+	k := &Keys{password: opts.Password, cost: cmp.Or(opts.keyCost, crypt.DefaultCost)}
 	if err := k.home.pin(path, opts.fault); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -72,11 +73,11 @@ func (k *Keys) Add(password string) (Key, error) {
 	return k.describe(slot), err
 }
 
-// Change replaces the password that OpenKeys was given.
+// Change replaces the password that OpenKeys was given, in every key that it opens.
 func (k *Keys) Change(password string) (Key, error) {
 	slot, err := k.wrap(password, true)
 	if err == nil {
-		k.current = slot
+		k.current, k.password = slot, password
 	}
 	return k.describe(slot), err
 }
@@ -88,13 +89,23 @@ func (k *Keys) wrap(password string, replace bool) (slot crypt.Slot, err error) 
 	slot = k.home.secrets.Keys.Wrap(password, k.cost)
 	return slot, k.change(func(slots []crypt.Slot) ([]crypt.Slot, error) {
 		if replace {
-			slots = slices.DeleteFunc(slots, k.current.Equal)
+			slots = slices.DeleteFunc(slots, k.opens)
 		}
 		if len(slots) == crypt.MaxSlots {
 			return nil, fmt.Errorf("a store can have %d keys: remove one first", crypt.MaxSlots)
 		}
 		return append(slots, slot), nil
 	})
+}
+
+func (k *Keys) opens(slot crypt.Slot) bool {
+	return slot.Equal(k.current) || slot.Unwrap(k.home.id, k.password) != nil
+}
+
+// Pushed reports whether the store knows of a remote. That has the keys as they were at the last push.
+func (k *Keys) Pushed() (bool, error) {
+	names, err := k.home.remotesDir().Names()
+	return slices.ContainsFunc(names, isMemoryName), err
 }
 
 // Remove takes a key away. The last one cannot be removed.
@@ -118,6 +129,9 @@ func (k *Keys) change(edit func([]crypt.Slot) ([]crypt.Slot, error)) error {
 		}
 		if err == nil {
 			ring.Slots, err = edit(ring.Slots)
+		}
+		if err == nil {
+			err = k.home.concealMemories()
 		}
 		if err != nil {
 			return err

@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,8 +46,11 @@ var errShelfFull = errors.New("no more is to be local")
 // back from the remote, or drops those that are too many. It reports its progress
 // in bytes. If the remote lacks some, it fetches the rest, and the error is ErrDamaged.
 func (s *Store) Fetch(ctx context.Context, progress func(done, total int64)) error {
+	if err := s.Writable(); err != nil {
+		return s.named(err)
+	}
 	total, err := s.AwayBytes()
-	if err := cmp.Or(s.Writable(), err); err != nil {
+	if err != nil {
 		return s.named(err)
 	} else if err := s.shelf.trim(ctx); err != nil {
 		return s.named(fmt.Errorf("data stays on the disk: %w", err))
@@ -68,7 +70,10 @@ func (s *Store) Fetch(ctx context.Context, progress func(done, total int64)) err
 		group.Go(func() error { return f.bringBack(groupCtx, info) })
 		return groupCtx.Err()
 	})
-	if err = cmp.Or(group.Wait(), err); err != nil && !errors.Is(err, errShelfFull) {
+	if fetchErr := group.Wait(); fetchErr != nil {
+		err = fetchErr
+	}
+	if err != nil && !errors.Is(err, errShelfFull) {
 		return s.named(err)
 	} else if f.damaged > 0 {
 		return fmt.Errorf("%w: the remote's copy of %d segments is missing or damaged", ErrDamaged, f.damaged)

@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,7 +36,10 @@ func (s *Store) beginClone(path string) error {
 		err = errors.New("it is not empty: clone into a new directory")
 	}
 	if err == nil {
-		err = cmp.Or(s.makePrivate(), s.dir.WriteFile(cloningName, []byte(cloningText)))
+		err = s.makePrivate()
+	}
+	if err == nil {
+		err = s.dir.WriteFile(cloningName, []byte(cloningText))
 	}
 	if err != nil {
 		return errors.Join(fmt.Errorf("%s: %w", path, s.named(err)), s.lock.Close())
@@ -47,16 +49,19 @@ func (s *Store) beginClone(path string) error {
 
 // endClone closes the store, which counts as one unless filling it has failed in more than some blocks.
 func (s *Store) endClone(fillErr error) error {
-	if fillErr == nil || errors.Is(fillErr, ErrPartialCopy) {
-		if err := cmp.Or(s.Protect(), s.Sync()); err != nil {
-			return errors.Join(err, s.Close())
-		}
-		if err := cmp.Or(s.dir.Remove(cloningName), s.dir.Sync()); err != nil {
+	if fillErr != nil && !errors.Is(fillErr, ErrPartialCopy) {
+		return errors.Join(fillErr, s.Close())
+	}
+	unmark := func() error { return s.dir.Remove(cloningName) }
+	for _, step := range []func() error{s.Protect, s.Sync, unmark, s.dir.Sync} {
+		if err := step(); err != nil {
 			return errors.Join(s.named(err), s.Close())
 		}
-		return cmp.Or(s.Close(), fillErr)
 	}
-	return errors.Join(fillErr, s.Close())
+	if err := s.Close(); err != nil {
+		return err
+	}
+	return fillErr
 }
 
 // ErrPartialCopy says that a store has been made, without some data that could not be read.
@@ -76,7 +81,10 @@ func Clone(ctx context.Context, remote, path string, opts CloneOptions) error {
 		return err
 	}
 	s, err = s.start(func() (bool, error) {
-		err := cmp.Or(s.clearAllBut("segments"), src.layOut(ctx, &s.home, false))
+		err := s.clearAllBut("segments")
+		if err == nil {
+			err = src.layOut(ctx, &s.home, false)
+		}
 		if err == nil {
 			s.lease, err = s.takeLease()
 		}

@@ -21,18 +21,12 @@ var (
 	ErrUnreachable = bucket.ErrUnreachable
 	// ErrNotWriter says that a remote is not this store's to push to, unless it takes over.
 	ErrNotWriter = errors.New("this store is not the remote's writer")
+	// ErrRemoteGone says that there is no trace of a remote that a store knows, as when its disk is not mounted.
+	// Such an error matches ErrNotWriter too, since only a take-over makes the remote anew.
+	ErrRemoteGone = errors.New("the remote is gone or empty: is its disk mounted, and its address right?")
 )
 
-// Access is how to reach S3-compatible storage, as far as a remote's address does not say.
-// It is never written anywhere.
-type Access struct {
-	KeyID, Secret, Token string
-	Endpoint, Region     string
-}
-
-// AccessFromEnvironment reads the usual AWS_* variables, and then the files in
-// .aws of a home directory, unless that is empty.
-func AccessFromEnvironment(home string) Access { return Access(bucket.AccessFromEnvironment(home)) }
+var errGone = renamedError{ErrRemoteGone.Error(), errors.Join(ErrRemoteGone, ErrNotWriter)}
 
 // How long a request is tried again. The first of a transfer should say soon
 // that something is wrong; later ones have work to lose.
@@ -51,23 +45,13 @@ type link struct {
 
 	mu        sync.Mutex
 	access    Access
+	offered   Access // the last that was offered, which may be meant for the next remote
 	address   string
 	backend   bucket.Backend    // nil until it is needed
 	confirmed *replica.Manifest // the last that is known to follow from this store's history
 	writer    bool              // this store wrote that one
 	pushedAt  time.Time         // when it last did, since it was opened
 	failure   string            // of the last push
-}
-
-// UseAccess replaces the access to the remote of the settings, if it has credentials.
-func (s *Store) UseAccess(access Access) {
-	l := &s.link
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if access.KeyID != "" && access != l.access {
-		l.access, l.backend = access, nil
-		defer s.pusher.startAfresh()
-	}
 }
 
 // follow points the link at the remote of the settings.
@@ -77,16 +61,19 @@ func (l *link) follow(settings Settings) (err error) {
 	}
 	l.record.forgetTransfers()
 	var confirmed *replica.Manifest
-	var failure []byte
+	var failure string
 	if location, parseErr := bucket.Parse(settings.Remote); parseErr == nil {
 		confirmed, err = l.store.recall(location)
-		failure, _ = l.store.remotesDir().ReadFile(memoryName(location)+failureSuffix, 1024) // it is only shown
+		failure = l.store.readFailure(memoryName(location) + failureSuffix)
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.address != settings.Remote {
-		l.address, l.backend, l.confirmed, l.failure = settings.Remote, nil, confirmed, string(failure)
+		l.address, l.backend, l.confirmed, l.failure = settings.Remote, nil, confirmed, failure
 		l.writer, l.pushedAt = l.store.hasWritten(confirmed), time.Time{}
+		if l.offered.KeyID != "" {
+			l.access = l.offered
+		}
 	}
 	return err
 }
@@ -98,6 +85,13 @@ func (l *link) confirm(location bucket.Location, m *replica.Manifest) {
 	if isAt(l.address, location) {
 		l.confirmed, l.writer, l.pushedAt = m, true, time.Now()
 	}
+}
+
+// disown forgets that the store has all that the remote has.
+func (l *link) disown() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.confirmed, l.writer = nil, false
 }
 
 func (l *link) state() (address string, confirmed *replica.Manifest) {
@@ -120,7 +114,7 @@ func (l *link) holds(id segment.ID) bool {
 func (l *link) hasJustPushed() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.failure == "" && time.Since(l.pushedAt) < time.Minute
+	return time.Since(l.pushedAt) < time.Minute
 }
 
 func (l *link) is(location bucket.Location) bool {
@@ -146,6 +140,12 @@ func (l *link) remote(patience time.Duration) (replica.Remote, error) {
 		}
 	}
 	return l.over(l.backend, patience), nil
+}
+
+// connect reaches a remote past the link's own connection.
+func (l *link) connect(location bucket.Location, access Access) (replica.Remote, error) {
+	backend, err := location.Connect(bucket.Access(access))
+	return l.over(backend, l.patience.first), err
 }
 
 func (l *link) over(backend bucket.Backend, patience time.Duration) replica.Remote {

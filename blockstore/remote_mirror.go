@@ -150,7 +150,10 @@ func (src *source) layOut(ctx context.Context, h *home, reuse bool) error {
 			err = h.dir.WriteFile(name, []byte(h.format().text()))
 		}
 	}
-	return cmp.Or(err, h.memorise(memoryName(src.location), m.Stored()))
+	if err != nil {
+		return err
+	}
+	return h.memoriseManifest(memoryName(src.location), m)
 }
 
 // clearSaltless deletes the segments of format 1, in which nothing tells one copy of a store from another.
@@ -189,10 +192,11 @@ func OpenRemote(ctx context.Context, address string, opts RemoteOptions) (*Store
 			return s, src.blame(err)
 		}
 	}
-	if opts.Cache == "" {
-		opts.Cache = os.TempDir()
-	}
-	dir, err := os.MkdirTemp(opts.Cache, "rdcfs-remote-")
+	return src.openTemporarily(ctx, cmp.Or(opts.Cache, os.TempDir()), opts)
+}
+
+func (src *source) openTemporarily(ctx context.Context, parent string, opts RemoteOptions) (*Store, error) {
+	dir, err := os.MkdirTemp(parent, "rdcfs-remote-")
 	if err != nil {
 		return nil, err
 	}
@@ -269,8 +273,10 @@ func (r *recovery) settleMirror() error {
 	// The next opening then has nothing to replay.
 	if status := r.index.Status(); !r.mirror.temporary && status.Applied != r.last && r.space.roomToFlush(r.indexDir(), status.ActiveBytes) {
 		r.index.Freeze(r.last)
-		err = r.index.Flush()
+		if err := r.index.Flush(); err != nil {
+			return err
+		}
 	}
 	r.measureMetadata()
-	return cmp.Or(err, r.shelf.trim(r.life))
+	return r.shelf.trim(r.life)
 }

@@ -122,15 +122,10 @@ func (p *push) checkTenure(ctx context.Context, memory *replica.Manifest) error 
 	if !p.hasWritten(memory) {
 		return fmt.Errorf("%w, and the one that is may delete there what this one needs", ErrNotWriter)
 	}
-	head, newest, err := p.findNewest(ctx, memory)
-	known := false
-	if err == nil && newest != nil {
-		known, err = p.descendsFrom(newest)
-	}
-	if err != nil {
+	if err := p.findStanding(ctx, memory); err != nil {
 		return err
 	}
-	return p.objection(head, newest, memory, memory.Writer, known)
+	return p.objection(memory.Writer)
 }
 
 // isThere asks for the last byte of a segment, which shows that its object is readable and not cut short.
@@ -164,33 +159,4 @@ func failing(ctx context.Context, infos []segmentInfo, atOnce int, passes func(c
 	}
 	err = group.Wait()
 	return failed, err
-}
-
-// checkNothingIsGone keeps a store from replacing another's state by its own, if
-// that needs segments which the other has had deleted.
-func (p *push) checkNothingIsGone(ctx context.Context) error {
-	if !p.link.is(p.location) || !p.isPartial() {
-		return nil
-	}
-	var away []segmentInfo
-	probe := func() error {
-		lacking, err := failing(ctx, away, probes, func(ctx context.Context, info segmentInfo) (bool, error) {
-			return p.isThere(ctx, p.remote, info)
-		})
-		if away = nil; len(lacking) > 0 {
-			return disk.Damagef("this store needs data that the remote no longer has, so it cannot take over: " +
-				"clone the remote anew, or push to another place")
-		}
-		return err
-	}
-	err := p.eachAway(func(info segmentInfo) error {
-		if away = append(away, info); len(away) < segmentsPerRound {
-			return nil
-		}
-		return probe()
-	})
-	if err != nil {
-		return err
-	}
-	return probe()
 }

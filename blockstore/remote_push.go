@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -12,7 +11,6 @@ import (
 	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
-	"github.com/rdcfs/rdcfs/blockstore/internal/index"
 	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
 	"github.com/rdcfs/rdcfs/blockstore/internal/replica"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
@@ -22,10 +20,13 @@ import (
 type PushOptions struct {
 	// Remote is a directory or an s3:// address. Empty is the remote of the settings.
 	Remote string
-	// Access, if it has credentials, replaces the store's own.
+	// Access, if it has credentials, serves this push, and is offered as by UseAccess.
 	Access Access
 	// TakeOver makes this store the remote's writer, and its state the remote's, whatever that was.
 	TakeOver bool
+	// Review, if set, is called before a take-over replaces a state that this store has never had. It gets
+	// that state, open for the time of the call, or why it cannot be read. Its error ends the push.
+	Review func(remote *Store, unreadable error) error
 	// Progress, if set, gets the bytes of segments that have been seen to.
 	Progress func(done, total int64)
 
@@ -55,7 +56,9 @@ func (s *Store) Push(ctx context.Context, opts PushOptions) (Pushed, error) {
 		return Pushed{}, errors.New("the store has no remote")
 	}
 	location, err := bucket.Parse(address)
-	if err := cmp.Or(err, s.Writable()); err != nil {
+	if err != nil {
+		return Pushed{}, err
+	} else if err := s.Writable(); err != nil {
 		return Pushed{}, err
 	} else if s.NeedsRepair() { // its counts do not tell which segments are in use
 		return Pushed{}, ErrNeedsRepair
@@ -64,15 +67,22 @@ func (s *Store) Push(ctx context.Context, opts PushOptions) (Pushed, error) {
 		return Pushed{}, err
 	}
 	defer func() { <-s.pusher.turn }()
-	p := &push{Store: s, PushOptions: opts, location: location}
-	if err = p.connect(); err == nil {
+	p := &push{Store: s, PushOptions: opts, address: address, location: location}
+	if err = p.connect(ctx); err == nil {
+		err = p.run(ctx)
+	}
+	if errors.Is(err, bucket.ErrRefused) && p.clearLeftovers(ctx) {
 		err = p.run(ctx)
 	}
 	if err != nil {
 		err = s.named(fmt.Errorf("%s: %w", address, err))
 	}
-	if s.link.is(location) && ctx.Err() == nil {
-		s.pusher.noteOutcome(location, err)
+	if err == nil && p.accessDeclined {
+		s.link.takeAccess(p.Access)
+	}
+	// That another's credentials have failed, or a review, says nothing of the store's own pushes.
+	if s.link.is(location) && ctx.Err() == nil && (err == nil || !p.accessDeclined && !p.vetoed) {
+		s.pusher.noteOutcome(location, err, len(p.damaged))
 	}
 	if err == nil && s.link.is(location) {
 		if err := s.named(s.shelf.trim(ctx)); err != nil && ctx.Err() == nil {
@@ -87,44 +97,47 @@ func (s *Store) Push(ctx context.Context, opts PushOptions) (Pushed, error) {
 type push struct {
 	*Store
 	PushOptions
+	address  string
 	location bucket.Location
 	remote   replica.Remote
 	traffic  bucket.Traffic
 
+	accessDeclined, vetoed bool
+
+	base *replica.Manifest // the remote's newest, if the store need only add to that
+	standing
 	next *replica.Manifest // at first, what the remote is known to hold
 	sending
 	warning error
 }
 
-func (p *push) connect() (err error) {
+func (p *push) connect(ctx context.Context) (err error) {
 	if p.pushGuard != nil && p.location.Dir != "" {
 		if err := p.pushGuard.CheckDir(p.location.Dir); err != nil {
 			return err
 		}
 	}
-	if p.link.is(p.location) {
-		p.UseAccess(p.Access)
+	own := p.link.is(p.location)
+	p.accessDeclined = own && !p.link.offerAccess(ctx, p.Access)
+	if own && !p.accessDeclined {
 		p.remote, err = p.link.remote(p.link.patience.first)
 	} else {
-		var backend bucket.Backend
 		p.link.mu.Lock()
 		if p.Access.KeyID == "" && p.link.access.KeyID != "" {
 			p.Access = p.link.access
 		}
 		p.link.mu.Unlock()
-		backend, err = p.location.Connect(bucket.Access(p.Access))
-		p.remote = p.link.over(backend, p.link.patience.first)
+		p.remote, err = p.link.connect(p.location, p.Access)
 	}
 	p.remote.Traffic = append(p.remote.Traffic, &p.traffic)
 	return err
 }
 
 func (p *push) run(ctx context.Context) error {
-	base, err := p.negotiate(ctx)
-	if err != nil {
+	p.base, p.next, p.damaged, p.done = nil, nil, nil, 0
+	if err := p.negotiate(ctx); err != nil {
 		return err
 	}
-	p.remote.Patience = p.link.patience.transfer
 	if p.secrets.Keys != nil {
 		ring, err := p.newestRing()
 		if p.next.Keys = ring.Stored(); err != nil {
@@ -132,9 +145,11 @@ func (p *push) run(ctx context.Context) error {
 		}
 	}
 	p.from, p.retry = max(p.next.Watermark, 1), p.doubtful()
-	if base != nil && base.Generation == p.generation() && bytes.Equal(base.Keys, p.next.Keys) && len(p.retry) == 0 && !p.sweepIsDue() {
-		return p.remember(base)
+	if p.base != nil && p.base.Generation == p.generation() && p.base.IsUnder(p.next.Keys) && len(p.retry) == 0 && !p.sweepIsDue() {
+		p.retireOldKeys(ctx, p.base)
+		return p.remember(p.base)
 	}
+	p.remote.Patience = p.link.patience.transfer
 	if err := p.giveOrigin(); err != nil {
 		return err
 	}
@@ -201,19 +216,27 @@ func (p *push) sendCut(ctx context.Context) error {
 		info, err := readSegmentInfo(&c.view, id)
 		return err == nil && info.live == 0
 	})
+	// A segment may only be away for a moment, and what it replaces must outlast that.
+	newlyDamaged := slices.ContainsFunc(p.damaged, func(id segment.ID) bool { return !slices.Contains(p.next.Damaged, id) })
 	p.next.Watermark, p.next.Damaged = c.watermark, p.damaged
-	sweep := p.sweepIsDue()
+	sweep := p.sweepIsDue() && !newlyDamaged
 	if sweep {
 		p.next.Swept = time.Now()
 	}
-	committed, err := p.commit(ctx, p.next)
-	if err == nil {
-		err = p.remember(p.next)
+	committed, err := p.commit(ctx, p.next, p.next.Cut)
+	if err != nil {
+		return err
 	}
-	if err == nil && sweep {
-		p.sweep(ctx, &c.view, committed)
+	p.remote.Patience = p.link.patience.first
+	p.retireOldKeys(ctx, p.next)
+	if err := p.remember(p.next); err != nil {
+		return err
 	}
-	return err
+	p.warnOfSweep(ctx, p.sweepLeftovers(ctx, &c.view))
+	if sweep {
+		p.warnOfSweep(ctx, p.sweep(ctx, &c.view, committed))
+	}
+	return nil
 }
 
 func (p *push) sendJournal(ctx context.Context, held *journal.Held) error {
@@ -231,34 +254,11 @@ func (p *push) sendJournal(ctx context.Context, held *journal.Held) error {
 
 func (p *push) remember(m *replica.Manifest) error {
 	if memory, _ := p.readMemory(p.location); memory == nil || memory.ID != m.ID {
-		err := p.space.retryWithReserve(reserveForJournal, func() error { return p.memorise(memoryName(p.location), m.Stored()) })
+		err := p.space.retryWithReserve(reserveForJournal, func() error { return p.memoriseManifest(memoryName(p.location), m) })
 		if err != nil {
 			return err
 		}
 	}
 	p.link.confirm(p.location, m)
 	return nil
-}
-
-// A sweep lists the whole remote, so it is rare unless the user wants room back soon.
-func (p *push) sweepIsDue() bool {
-	grace := p.Settings().grace()
-	return p.next.Number > 1 && (grace < time.Hour || time.Since(p.next.Swept).Abs() > grace/4)
-}
-
-func (p *push) sweep(ctx context.Context, view *index.View, committed time.Time) {
-	p.remote.Patience = p.link.patience.first
-	sweep := replica.Sweep{Remote: p.remote, Newest: p.next, Committed: committed, Grace: p.Settings().grace()}
-	sweep.Named = func(name string) (bool, error) {
-		info, err := readSegmentInfo(view, replica.SegmentOf(name))
-		if err != nil || info.live == 0 {
-			return false, err
-		}
-		own, err := objectName(view, info)
-		return own == name, err
-	}
-	if err := sweep.Run(ctx); err != nil && ctx.Err() == nil {
-		p.warning = fmt.Errorf("unused objects were not deleted from the remote: %w", err)
-		p.log.Warn("unused objects were not deleted from the remote", "error", err)
-	}
 }

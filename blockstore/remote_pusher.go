@@ -1,9 +1,9 @@
 package blockstore
 
 import (
-	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -24,6 +24,8 @@ type pusher struct {
 	wanted   bool      // a writer is waiting for room
 	failedAt time.Time
 	hopeless bool // that failure will not pass by itself
+	// incomplete counts the last pushes that were committed, but without some damaged segments.
+	incomplete int
 }
 
 // After a failure, the next push waits this long, or longer if nobody is waiting for it.
@@ -36,9 +38,11 @@ func (p *pusher) run(ctx context.Context) {
 			p.mu.Lock()
 			p.wanted = false
 			p.mu.Unlock()
-			if _, err := p.store.Push(ctx, PushOptions{}); err != nil {
+			if pushed, err := p.store.Push(ctx, PushOptions{}); err != nil {
 				p.store.warn("the push failed", err)
 				pause(ctx, quietDelay)
+			} else if pushed.DamagedSegments > 0 {
+				p.store.warn("the push failed in part", errIncomplete(pushed.DamagedSegments))
 			}
 			signal(p.wake)
 		} else if ok {
@@ -72,7 +76,8 @@ func (p *pusher) due() (at time.Time, ok bool) {
 	if settings.Remote == "" || s.Writable() != nil || s.NeedsRepair() || !s.isBehind() {
 		return at, false
 	}
-	every := settings.pushEvery()
+	every, changed := settings.pushEvery(), s.hasChanged()
+	retry := min(max(every, pushRetryDelay), time.Minute)
 	// What is to leave the disk must not wait for the clock.
 	crowded := settings.KeepLocal > 0 && s.unpushedBytes() > min(max(settings.KeepLocal/2, 2*segment.TargetSize), 32*segment.TargetSize)
 	p.mu.Lock()
@@ -84,8 +89,10 @@ func (p *pusher) due() (at time.Time, ok bool) {
 		return p.failedAt.Add(pushRetryDelay), true
 	case !p.onSchedule || every <= 0:
 		return at, false
-	case !p.failedAt.IsZero():
-		return p.failedAt.Add(min(max(every, pushRetryDelay), time.Minute)), true
+	case p.incomplete > 0 && (!changed || p.incomplete == 1): // ever more rarely, since the damage may be for good
+		return p.failedAt.Add(retry << min(p.incomplete-1, 8)), true
+	case p.incomplete == 0 && !p.failedAt.IsZero():
+		return p.failedAt.Add(retry), true
 	}
 	return p.since.Add(every), true
 }
@@ -98,13 +105,19 @@ func (s *Store) generation() uint64 {
 
 func (s *Store) isBehind() bool {
 	_, confirmed := s.link.state()
+	return s.hasChanged() || confirmed != nil && len(confirmed.Damaged) > 0
+}
+
+// hasChanged reports whether the store, or its keys, differ from those of the last push.
+func (s *Store) hasChanged() bool {
+	_, confirmed := s.link.state()
 	if confirmed == nil || confirmed.Generation != s.generation() {
 		return true
 	} else if !s.Encrypted() {
 		return false
 	}
 	ring, err := s.newestRing()
-	return err == nil && !bytes.Equal(ring.Stored(), confirmed.Keys)
+	return err == nil && !confirmed.IsUnder(ring.Stored())
 }
 
 func (s *Store) unpushedBytes() int64 {
@@ -112,6 +125,18 @@ func (s *Store) unpushedBytes() int64 {
 		return s.bytesFrom(confirmed.Watermark)
 	}
 	return int64(s.totalUsage().written)
+}
+
+// damagedBytes adds up the segments that the last push could not send whole.
+func (s *Store) damagedBytes() (size int64) {
+	if _, confirmed := s.link.state(); confirmed != nil {
+		for _, id := range confirmed.Damaged {
+			if info, err := s.segmentInfo(id); err == nil && info.live > 0 {
+				size += int64(info.length())
+			}
+		}
+	}
+	return size
 }
 
 // noteChange is told of the first change after a cut or an opening.
@@ -125,25 +150,35 @@ func (p *pusher) noteChange(generation uint64, at time.Time) {
 	signal(p.wake)
 }
 
-func (p *pusher) noteOutcome(location bucket.Location, err error) {
+func errIncomplete(segments int) error {
+	return fmt.Errorf("the remote lacks %d of the segments, which are missing or damaged here", segments)
+}
+
+// noteOutcome counts a push as failed if it has left out damaged segments.
+func (p *pusher) noteOutcome(location bucket.Location, err error, damaged int) {
 	s, failure := p.store, ""
-	if err != nil {
-		failure = err.Error()
-	}
 	s.writeMu.Lock()
 	changedAt := time.UnixMilli(int64(s.counters.changedAt))
 	s.writeMu.Unlock()
 	p.mu.Lock()
-	if p.failedAt, p.hopeless = time.Now(), isHopeless(err); err == nil {
-		p.failedAt, p.since = time.Time{}, changedAt
+	switch p.failedAt, p.hopeless = time.Now(), isHopeless(err); {
+	case err != nil:
+		p.incomplete, failure = 0, err.Error()
+	case damaged > 0:
+		p.incomplete, p.since, failure = p.incomplete+1, changedAt, errIncomplete(damaged).Error()
+	default:
+		p.incomplete, p.since, p.failedAt = 0, changedAt, time.Time{}
 	}
 	p.mu.Unlock()
+	signal(p.wake)
 	s.link.mu.Lock()
 	changed := s.link.failure != failure
-	s.link.failure = failure
+	if s.link.failure = failure; err != nil {
+		s.link.pushedAt = time.Time{}
+	}
 	s.link.mu.Unlock()
-	if name := memoryName(location) + failureSuffix; changed && err != nil {
-		s.warn("the failure was not noted", s.memorise(name, []byte(failure)))
+	if name := memoryName(location) + failureSuffix; changed && failure != "" {
+		s.warn("the failure was not noted", s.memoriseFailure(name, failure))
 	} else if changed {
 		s.warn("the last failure stays noted", s.remotesDir().Remove(name))
 	}
@@ -199,7 +234,7 @@ func (s *Store) RemoteStatus() RemoteStatus {
 	}
 	l.mu.Unlock()
 	if status.Remote != "" && s.mirror == nil && s.isBehind() {
-		status.BehindBytes = s.unpushedBytes()
+		status.BehindBytes = s.unpushedBytes() + s.damagedBytes()
 		s.pusher.mu.Lock()
 		defer s.pusher.mu.Unlock()
 		status.BehindSince = s.pusher.since

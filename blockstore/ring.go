@@ -154,6 +154,11 @@ func (h *home) checkRings(repair bool) (found []Finding) {
 			found = append(found, Finding{Problem: name + " is missing or damaged", Repaired: repaired})
 		}
 	}
+	if repair {
+		if err := h.concealMemories(); err != nil {
+			found = append(found, Finding{Problem: "remotes/ may hold old keys, or an address in the clear: " + h.named(err).Error()})
+		}
+	}
 	return found
 }
 

@@ -41,11 +41,12 @@ func (r *recovery) startOverFromLeftovers() error {
 	// come to mean other bytes.
 	err = s.Update(func(tx *Tx) error {
 		tx.counters.nextBlock += idsOfLostChanges
-		return nil
+		return tx.forgetCuts() // a remote may have what is lost here, and must keep it
 	})
 	if err != nil {
 		return err
 	}
+	s.link.disown()
 	if _, err := s.checkSegmentUsage(true); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"time"
+	"unicode/utf8"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
 	"github.com/rdcfs/rdcfs/blockstore/internal/index"
@@ -47,6 +48,8 @@ type storedSettings struct {
 	Settings
 	// Partial says that segments may be in the remote alone.
 	Partial bool `json:"partial,omitempty"`
+	// RawRemote has a path that is not UTF-8, which a string of JSON cannot hold.
+	RawRemote []byte `json:"raw_remote,omitempty"`
 }
 
 // Settings returns the settings in force.
@@ -96,8 +99,8 @@ func (s *Store) changeRemote(settings *storedSettings) (err error) {
 func (s *Store) isSameRemote(address string) bool {
 	_, confirmed := s.link.state()
 	location, err := bucket.Parse(address)
-	p := push{Store: s, location: location}
-	if err != nil || confirmed == nil || p.connect() != nil {
+	p := push{Store: s, PushOptions: PushOptions{Access: s.link.offeredAccess()}, location: location}
+	if err != nil || confirmed == nil || p.connect(s.life) != nil {
 		return false
 	}
 	_, newest, _ := p.findNewest(context.WithoutCancel(s.life), nil)
@@ -105,7 +108,7 @@ func (s *Store) isSameRemote(address string) bool {
 		return false
 	}
 	// A copy of a remote that is still being made may have the manifest already.
-	survey, err := s.surveyReplica(s.life, p.remote, newest, false)
+	survey, err := p.survey(s.life, newest, false)
 	return err == nil && survey.lost == 0 && p.remember(newest) == nil
 }
 
@@ -114,8 +117,14 @@ func (s *Store) configure(change func(*storedSettings) error) error {
 	s.shelf.mu.Lock()
 	defer s.shelf.mu.Unlock()
 	settings := *s.space.settings.Load()
-	if err := cmp.Or(s.Writable(), change(&settings)); err != nil {
+	if err := s.Writable(); err != nil {
 		return err
+	}
+	if err := change(&settings); err != nil {
+		return err
+	}
+	if settings.RawRemote = nil; !utf8.ValidString(settings.Remote) {
+		settings.RawRemote = []byte(settings.Remote)
 	}
 	value, err := json.Marshal(settings)
 	if err != nil {
@@ -131,7 +140,9 @@ func (s *Store) configure(change func(*storedSettings) error) error {
 	}
 	s.space.settings.Store(&settings)
 	defer s.pusher.startAfresh()
-	return cmp.Or(s.link.follow(settings.Settings), s.Sync())
+	// The change is in force, so it is made durable whatever becomes of the link.
+	followErr := s.link.follow(settings.Settings)
+	return errors.Join(followErr, s.Sync())
 }
 
 func readSettings(v *index.View) (*storedSettings, error) {
@@ -139,6 +150,9 @@ func readSettings(v *index.View) (*storedSettings, error) {
 	value, err := v.Get(settingsKey)
 	if value != nil && json.Unmarshal(value, settings) != nil {
 		err = errMalformed
+	}
+	if settings.RawRemote != nil {
+		settings.Remote = string(settings.RawRemote)
 	}
 	return settings, err
 }

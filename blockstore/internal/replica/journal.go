@@ -208,6 +208,9 @@ func unbundle(bundle []byte, m *Manifest, dir disk.Dir) error {
 		if err != nil {
 			return err
 		}
-		return errors.Join(file.WriteAt(content, offset), file.Sync(), file.Close())
+		if err = file.WriteAt(content, offset); err == nil {
+			err = file.Sync()
+		}
+		return errors.Join(err, file.Close())
 	})
 }

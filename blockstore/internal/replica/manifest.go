@@ -89,6 +89,9 @@ func (m *Manifest) Holds(id segment.ID) bool {
 	return m != nil && id < m.Watermark && !slices.Contains(m.Damaged, id)
 }
 
+// Name returns the name of the manifest's object.
+func (m *Manifest) Name() string { return manifestName(m.Number) }
+
 // Stored returns the manifest's bytes.
 func (m *Manifest) Stored() []byte { return m.stored }
 
@@ -107,14 +110,47 @@ func (m *Manifest) Successor() *Manifest {
 // Seal gives the manifest its bytes.
 func (m *Manifest) Seal(keys *crypt.Keys) error {
 	m.Format = formatVersion
-	line, lineErr := json.Marshal(m.Header)
+	line, err := json.Marshal(m.Header)
+	if err != nil {
+		return err
+	}
 	body, err := json.Marshal(m)
+	if err != nil {
+		return err
+	}
 	m.stored = keys.Cipher("manifest", m.ID).Seal(slices.Concat(line, []byte("\n")), body, line)
 	m.stored = binary.LittleEndian.AppendUint32(m.stored, disk.Seed(0).Sum(m.stored))
 	if len(m.stored) > maxManifestSize {
-		err = fmt.Errorf("a manifest cannot have more than %d MiB: run 'rdcfs gc' first", maxManifestSize>>20)
+		return fmt.Errorf("a manifest cannot have more than %d MiB: run 'rdcfs gc' first", maxManifestSize>>20)
 	}
-	return errors.Join(lineErr, err)
+	return nil
+}
+
+// digestPrefix starts the hash that stands for a ring of keys in a memento.
+const digestPrefix = "sha256 "
+
+func digestOf(ring []byte) []byte { return fmt.Appendf(nil, "%s%x", digestPrefix, sha256.Sum256(ring)) }
+
+// HoldsKeys reports whether a password could open the store by way of the manifest's bytes.
+func (m *Manifest) HoldsKeys() bool {
+	return m.Keys != nil && !bytes.HasPrefix(m.Keys, []byte(digestPrefix))
+}
+
+// IsUnder reports whether a manifest, or the one that a memento is of, has a ring of keys.
+func (m *Manifest) IsUnder(ring []byte) bool {
+	return bytes.Equal(m.Keys, ring) || bytes.Equal(m.Keys, digestOf(ring))
+}
+
+// Memento returns the manifest as a store keeps it: with a hash in place of the
+// keys, which would outlast a change of password there.
+func (m *Manifest) Memento(keys *crypt.Keys) ([]byte, error) {
+	if !m.HoldsKeys() {
+		return m.stored, nil
+	}
+	memento := *m
+	memento.Keys = digestOf(m.Keys)
+	err := memento.Seal(keys)
+	return memento.stored, err
 }
 
 var errBadManifest = disk.Damagef("a manifest of the remote fails its checksum")

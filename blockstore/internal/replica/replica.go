@@ -5,7 +5,7 @@
 //	journal/SEQ-SALT.checkpoint.N, journal/SEQ-SALT.logs
 //	segments/NUM/BER-SALT-LENGTH
 //	unused/TENURE-NUMBER         what that manifest did not name
-//	claims/NUMBER-WRITER         stands in for a conditional write
+//	claims/NUMBER-SALT           stands in for a conditional write, or says that deletes are under way
 //
 // Objects never change, and go only when no manifest has named them for a while.
 package replica
@@ -51,12 +51,27 @@ func (r Remote) Establish(ctx context.Context, store string) (unconditional bool
 		err = fmt.Errorf("%w: it holds another store; choose another place", ErrForeign)
 	}
 	if err == nil {
-		err = r.Put(ctx, MarkerName, marker)
+		err = r.Mark(ctx, store)
 	}
 	if err != nil {
 		return false, err
 	}
 	return r.Probe(ctx, store)
+}
+
+// IsMarked reports whether the place has the marker of a store, whole.
+func (r Remote) IsMarked(ctx context.Context, store string) (bool, error) {
+	marker := markerOf(store)
+	found, err := r.Get(ctx, MarkerName, 0, make([]byte, 2*len(marker)))
+	if errors.Is(err, bucket.ErrNoObject) {
+		return false, nil
+	}
+	return bytes.Equal(found, marker), err
+}
+
+// Mark writes the marker, in a place that is known to be this store's.
+func (r Remote) Mark(ctx context.Context, store string) error {
+	return r.Put(ctx, MarkerName, markerOf(store))
 }
 
 // Probe reports whether the server of an established remote lacks conditional writes.
@@ -80,6 +95,18 @@ func (r Remote) checkEmpty(ctx context.Context) error {
 	return nil
 }
 
+// IsGone reports whether a place has nothing that a push leaves, as the mountpoint of a disk that is away.
+func (r Remote) IsGone(ctx context.Context) (bool, error) {
+	for object, err := range r.List(ctx, "", "") {
+		if errors.Is(err, bucket.ErrNoBucket) {
+			break
+		} else if err != nil || object.Name == MarkerName || ownName.MatchString(object.Name) {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
 // Head is the newest manifest as a listing shows it.
 type Head struct {
 	Number uint64 // 0 if there is none
@@ -87,6 +114,9 @@ type Head struct {
 
 	oldest uint64 // of those that were looked at
 }
+
+// Follows reports whether the manifest before it was the first that was looked at, and has a number.
+func (h Head) Follows(number uint64) bool { return h.oldest == number && h.Number == number+1 }
 
 // Head finds the newest manifest, if its number is at least from.
 func (r Remote) Head(ctx context.Context, from uint64) (head Head, err error) {
@@ -137,11 +167,11 @@ func (r Remote) fetch(ctx context.Context, head Head) ([]byte, Header, error) {
 
 // Commit makes a sealed manifest the newest, unless another has taken its
 // number. It returns the time of that by the server's clock.
-func (r Remote) Commit(ctx context.Context, m *Manifest) (time.Time, error) {
+func (r Remote) Commit(ctx context.Context, m *Manifest, by Claimant) (time.Time, error) {
 	name := manifestName(m.Number)
 	var err error
 	if m.Unconditional {
-		err = r.putByClaim(ctx, m)
+		err = r.putByClaim(ctx, m, by)
 	} else {
 		err = r.PutNew(ctx, name, m.stored)
 	}
@@ -176,36 +206,4 @@ func (r Remote) recognise(ctx context.Context, m *Manifest) error {
 		return r.Put(ctx, manifestName(m.Number), m.stored)
 	}
 	return ErrOvertaken
-}
-
-// claimLife is how long the claim of a writer that has died keeps others out.
-const claimLife = 10 * time.Minute
-
-// putByClaim writes a claim and then lists the others. Of two writers, at least one sees the other.
-func (r Remote) putByClaim(ctx context.Context, m *Manifest) error {
-	prefix := fmt.Sprintf("%s%016x-", claimsPrefix, m.Number)
-	own := fmt.Sprintf("%s%x", prefix, m.Writer[:])
-	if err := r.Put(ctx, own, m.ID[:]); err != nil {
-		return err
-	}
-	var now, rival time.Time
-	for claim, err := range r.List(ctx, prefix, "") {
-		switch {
-		case err != nil:
-			return err
-		case claim.Name == own:
-			now = claim.Time
-		case claim.Time.After(rival):
-			rival = claim.Time
-		}
-	}
-	if !rival.IsZero() && now.Sub(rival) < claimLife {
-		return errors.Join(ErrOvertaken, r.Delete(ctx, own))
-	}
-	if head, err := r.Head(ctx, m.Number); err != nil {
-		return err
-	} else if head.Number != 0 {
-		return bucket.ErrExists
-	}
-	return r.Put(ctx, manifestName(m.Number), m.stored)
 }

@@ -2,13 +2,10 @@ package replica
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
 )
@@ -17,8 +14,6 @@ const (
 	// A sweep condemns at most this many objects, and leaves the rest to the next.
 	maxCondemned = 100_000
 	maxListSize  = maxCondemned * 128
-
-	deleters, deletesPerLook = 8, 64
 )
 
 // Sweep deletes what has been unused for the time of grace. It lists the objects
@@ -61,18 +56,18 @@ func (s Sweep) Run(ctx context.Context) error {
 			condemned = append(condemned, name)
 		}
 	}
+	// A remote that is too full for the list needs the deletes all the more.
+	var listErr error
 	if len(condemned) > 0 {
-		if err := s.Put(ctx, s.listName(), []byte(strings.Join(condemned, "\n"))); err != nil {
-			return err
-		}
+		listErr = s.Put(ctx, s.listName(), []byte(strings.Join(condemned, "\n")))
 	}
 	// Manifests first, so that none is left that names what is gone.
 	manifests := slices.DeleteFunc(slices.Clone(doomed), func(name string) bool { return !strings.HasPrefix(name, manifestsPrefix) })
 	rest := slices.DeleteFunc(doomed, func(name string) bool { return strings.HasPrefix(name, manifestsPrefix) })
-	if err := errors.Join(s.deleteAll(ctx, manifests), s.deleteAll(ctx, rest)); err != nil {
+	if err := s.deleteInOrder(ctx, s.Newest.Number, manifests, rest, spent); err != nil {
 		return err
 	}
-	return s.deleteAll(ctx, spent)
+	return listErr
 }
 
 // A list holds for one tenure, since the next writer may use its objects again.
@@ -110,32 +105,4 @@ func (s Sweep) readList(ctx context.Context, list bucket.Object) ([]string, erro
 	}
 	content, err := s.Get(ctx, list.Name, 0, make([]byte, list.Size))
 	return strings.Split(string(content), "\n"), err
-}
-
-func (s Sweep) deleteAll(ctx context.Context, names []string) error {
-	for batch := range slices.Chunk(names, deletesPerLook) {
-		// A writer who takes over may use any object that it finds.
-		if head, err := s.Head(ctx, s.Newest.Number); err != nil {
-			return err
-		} else if head.Number != s.Newest.Number {
-			return ErrOvertaken
-		} else if err := s.deleteBatch(ctx, batch); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (s Sweep) deleteBatch(ctx context.Context, names []string) error {
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(deleters)
-	for _, name := range names {
-		group.Go(func() error {
-			if err := ctx.Err(); err != nil {
-				return err
-			}
-			return s.Delete(ctx, name)
-		})
-	}
-	return group.Wait()
 }
