@@ -22,8 +22,8 @@ var (
 	// ErrNotWriter says that a remote is not this store's to push to, unless it takes over.
 	ErrNotWriter = errors.New("this store is not the remote's writer")
 	// ErrRemoteGone says that there is no trace of a remote that a store knows, as when its disk is not mounted.
-	// Such an error matches ErrNotWriter too, since only a take-over makes the remote anew.
-	ErrRemoteGone = errors.New("the remote is gone or empty: is its disk mounted, and its address right?")
+	// From a push, such an error matches ErrNotWriter too, since only a take-over makes the remote anew.
+	ErrRemoteGone = replica.ErrGone
 )
 
 var errGone = renamedError{ErrRemoteGone.Error(), errors.Join(ErrRemoteGone, ErrNotWriter)}

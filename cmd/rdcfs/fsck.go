@@ -1,12 +1,15 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/admin"
 )
 
@@ -26,7 +29,9 @@ as an I/O error until it is overwritten or deleted.
 
 VOLUME may be a remote, which is then read whole.
 
-The exit status is 3 if damage remains.`,
+The exit status is 3 if damage remains. It is 1 if the volume's remote cannot be
+checked or has another writer, or the last push has failed. A password that you
+give is tried even if the volume is mounted.`,
 		Example: `  rdcfs fsck mnt
   rdcfs fsck --repair store`,
 		Args:              operands(1, 1),
@@ -41,7 +46,7 @@ The exit status is 3 if damage remains.`,
 			if err != nil || report.Sound() {
 				return err
 			}
-			return fmt.Errorf("%w: %s", errDamageRemains, adviceFor(report, repair))
+			return verdictOn(report, repair, blockstore.IsRemote(args[0]))
 		},
 	}
 	cmd.Flags().BoolVar(&repair, "repair", false, "repair what can be repaired")
@@ -67,6 +72,18 @@ func describeCheck(w io.Writer, report admin.CheckReport) {
 	if report.Sound() {
 		fmt.Fprintf(w, "clean: %s\n", count(int64(report.Inodes), "inode"))
 	}
+}
+
+// verdictOn is for a report that is not sound.
+func verdictOn(report admin.CheckReport, triedRepair, ofRemote bool) error {
+	report.Problems = slices.DeleteFunc(slices.Clone(report.Problems), func(p admin.Problem) bool { return p.RemoteUnusable })
+	switch {
+	case report.Sound():
+		return errors.New("the volume has no damage, but its remote needs attention")
+	case ofRemote:
+		return fmt.Errorf("%w: run 'rdcfs fsck --repair' on the store that pushes to this remote", errDamageRemains)
+	}
+	return fmt.Errorf("%w: %s", errDamageRemains, adviceFor(report, triedRepair))
 }
 
 func adviceFor(report admin.CheckReport, triedRepair bool) string {

@@ -35,7 +35,17 @@ func withKeys(ctx context.Context, volume string, write bool, use func(*blocksto
 	if err != nil {
 		return advise(store, err)
 	}
-	return errors.Join(visit.Rename(use(keys)), keys.Close(), visit.Leave())
+	err = use(keys)
+	if err == nil && write {
+		noticeStaleRemote(ctx, store, keys)
+	}
+	return errors.Join(visit.Rename(err), keys.Close(), visit.Leave())
+}
+
+func noticeStaleRemote(ctx context.Context, store string, keys *blockstore.Keys) {
+	if pushed, err := keys.Pushed(); pushed || err != nil {
+		tell(ctx, Notice{Path: store, Message: "a remote still takes the passwords as they were, until the next push to it: run 'rdcfs push'"})
+	}
 }
 
 // ListKeys returns a volume's keys, the oldest first. Like all that deals with

@@ -64,6 +64,8 @@ type CheckReport struct {
 type Problem struct {
 	Description string `json:"description"`
 	Repaired    bool   `json:"repaired"`
+	// RemoteUnusable marks one that is no damage: the remote cannot be asked, or does not follow the volume.
+	RemoteUnusable bool `json:"remote_unusable,omitempty"`
 }
 
 // DamagedFile is a file with bytes that cannot be read. Its path starts at the volume's root.
@@ -78,7 +80,7 @@ type ByteRange struct {
 	End   int64 `json:"end"`
 }
 
-// Sound reports whether no damage remains.
+// Sound reports whether no damage remains, nor any other problem.
 func (r CheckReport) Sound() bool {
 	for _, p := range r.Problems {
 		if !p.Repaired {
@@ -99,15 +101,18 @@ var checkOperation = define("fsck", func(j *job, repair bool) (CheckReport, erro
 		_ = j.volume.Sync()
 	}
 	found, err := fsck.Run(j.ctx, j.store, fsck.Options{Repair: repair, InUse: j.volume != nil, Progress: j.progressInBytes})
+	var remoteErr error
 	if err == nil {
-		lost, remoteErr := j.store.CheckReplica(j.ctx, repair)
-		if found.Findings, err = append(found.Findings, lost...), j.ctx.Err(); remoteErr != nil && err == nil {
-			j.skipped(j.storePath, "warning: the remote was not checked or not repaired: "+remoteErr.Error())
-		}
+		var lost []blockstore.Finding
+		lost, remoteErr = j.store.CheckReplica(j.ctx, repair)
+		found.Findings, err = append(found.Findings, lost...), j.ctx.Err()
 	}
 	report := CheckReport{Inodes: found.Inodes}
 	for _, f := range found.Findings {
 		report.Problems = append(report.Problems, Problem{Description: f.Problem, Repaired: f.Repaired})
+	}
+	if remoteErr != nil && err == nil {
+		report.Problems = append(report.Problems, Problem{Description: j.visit.Rename(adviseOnRemote(remoteErr)).Error(), RemoteUnusable: true})
 	}
 	for _, file := range found.Damaged {
 		damaged := DamagedFile{Path: file.Path}
@@ -129,10 +134,15 @@ func (r CheckReport) orDamage(err error) (CheckReport, error) {
 }
 
 // Check reads all of a volume: its structure, its counts of references and the
-// content of every block. It changes nothing unless told to repair.
+// content of every block. It changes nothing unless told to repair. It tries a
+// password from [WithPassword] even if the volume is mounted.
 func Check(ctx context.Context, volume string, repair bool, w Watcher) (CheckReport, error) {
 	r := request{access: access{write: repair, storeOnly: true}, watcher: w}
-	report, err := checkOperation.call(ctx, volume, r, repair)
+	var report CheckReport
+	err := tryPasswordIfMounted(ctx, volume)
+	if err == nil {
+		report, err = checkOperation.call(ctx, volume, r, repair)
+	}
 	report.Problems, report.Damaged = append([]Problem{}, report.Problems...), append([]DamagedFile{}, report.Damaged...)
 	return report.orDamage(err)
 }

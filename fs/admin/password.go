@@ -13,7 +13,7 @@ import (
 // store is refused, mounted or not, and a missing one is made encrypted.
 //
 // get is called at most once, with the path of the first store that needs the
-// password. A mounted volume needs none, except to list or change its keys.
+// password. A mounted volume needs none, except to list or change its keys, and [Check] tries it.
 func WithPassword(ctx context.Context, get func(store string) (string, error)) context.Context {
 	return context.WithValue(ctx, passwordKey{}, &passwordSource{get: get, given: true})
 }
@@ -63,6 +63,22 @@ func unlock(ctx context.Context, place string, open func(password string) error)
 type passwordError struct{ error }
 
 func (e passwordError) Unwrap() error { return e.error }
+
+// tryPasswordIfMounted tests a given password that a daemon would do without.
+func tryPasswordIfMounted(ctx context.Context, volume string) error {
+	if source, _ := ctx.Value(passwordKey{}).(*passwordSource); source == nil || !source.given {
+		return nil
+	}
+	store, err := findStore(volume, toRead)
+	if err != nil || blockstore.IsRemote(store) || !hasDaemon(store) {
+		return err
+	}
+	// Keys that are damaged are for the check to find, and for the daemon to put back.
+	if _, err = ListKeys(ctx, volume); errors.Is(err, blockstore.ErrDamaged) || errors.Is(err, blockstore.ErrNotEncrypted) {
+		return nil
+	}
+	return err
+}
 
 // refusePlain keeps a caller who has given a password from using a daemon whose store has none.
 func refusePlain(ctx context.Context, store string, daemon *daemonStatus) error {

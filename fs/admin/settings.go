@@ -47,8 +47,8 @@ var settingRules = []settingRule{
 		key: "remote", initial: "none",
 		show: func(s blockstore.Settings) string { return cmp.Or(s.Remote, "none") },
 		parse: func(s *blockstore.Settings, value string) (err error) {
-			if s.Remote = ""; value != "none" {
-				s.Remote, err = blockstore.CheckRemote(value)
+			if s.Remote = ""; !meansNoRemote(value) {
+				s.Remote, err = parseRemote(value)
 			}
 			return err
 		},

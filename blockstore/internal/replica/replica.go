@@ -27,6 +27,8 @@ import (
 var (
 	// ErrOvertaken says that another writer has committed first.
 	ErrOvertaken = errors.New("another copy of the store has pushed to the remote")
+	// ErrGone says that there is no trace of a remote.
+	ErrGone = errors.New("the remote is gone or empty: is its disk mounted, and its address right?")
 	// ErrForeign says that a place holds something else.
 	ErrForeign = errors.New("that place is not a remote of this store")
 )
@@ -105,6 +107,19 @@ func (r Remote) IsGone(ctx context.Context) (bool, error) {
 		}
 	}
 	return true, nil
+}
+
+// Get does not take a segment for missing in a place that has nothing of a remote's at all.
+func (r Remote) Get(ctx context.Context, name string, offset int64, buf []byte) ([]byte, error) {
+	content, err := r.Client.Get(ctx, name, offset, buf)
+	if errors.Is(err, bucket.ErrNoObject) && strings.HasPrefix(name, SegmentsPrefix) {
+		if gone, listErr := r.IsGone(ctx); listErr != nil {
+			return nil, listErr
+		} else if gone {
+			return nil, ErrGone
+		}
+	}
+	return content, err
 }
 
 // Head is the newest manifest as a listing shows it.
