@@ -1,9 +1,11 @@
 package blockstore
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
+	"sync"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
@@ -136,7 +138,34 @@ func (v *View) readStored(buf []byte, at segment.Place) (segment.Guard, error) {
 	} else if !s.isPartial() {
 		return guard, err // it is lost, and the mender brings it back
 	}
-	return s.fetcher.read(buf, at)
+	ctx, done := s.lifeUntil(v.givenUp)
+	defer done()
+	if ctx.Err() != nil {
+		return guard, ctx.Err()
+	}
+	return s.fetcher.read(ctx, buf, at)
+}
+
+// lifeUntil returns a context that ends with the store, or soon after givenUp is true. That may be nil.
+func (s *Store) lifeUntil(givenUp func() bool) (ctx context.Context, done func()) {
+	ctx, cancel := context.WithCancel(s.life)
+	if givenUp == nil {
+		return ctx, cancel
+	} else if givenUp() {
+		cancel()
+		return ctx, cancel
+	}
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		for pause(ctx, quietDelay); ctx.Err() == nil && !givenUp(); {
+			pause(ctx, quietDelay)
+		}
+		cancel()
+	})
+	return ctx, func() {
+		cancel()
+		watcher.Wait()
+	}
 }
 
 var errUnlisted = disk.Damagef("a block lies in a segment that the index does not list")

@@ -110,12 +110,15 @@ func (s *Store) readTallies() (t tallies, err error) {
 			t.actual[r.place.Segment] = usage{max(u.written, uint64(r.place.Offset)+uint64(r.size)), u.live + uint64(r.size)}
 		}
 	}
-	return t, errors.Join(c.Err(), eachSegment(&view, 0, func(info segmentInfo) {
+	if c.Err() != nil {
+		return t, c.Err()
+	}
+	return t, eachSegment(&view, 0, func(info segmentInfo) {
 		t.recorded[info.id] = info
 		if _, holdsBlocks := t.actual[info.id]; !holdsBlocks {
 			t.actual[info.id] = usage{}
 		}
-	}))
+	})
 }
 
 // checkSegmentUsage compares each segment's counts with the blocks that lie in it.

@@ -103,7 +103,9 @@ func (p *blockPass) run(ctx context.Context, first BlockID) (next BlockID, err e
 		if int(id-first) < len(counts) {
 			references, counts[id-first] = counts[id-first], 0
 		}
-		if err := errors.Join(ctx.Err(), p.checkBlock(ctx, id, references)); err != nil {
+		if err := ctx.Err(); err != nil {
+			return 0, err
+		} else if err := p.checkBlock(ctx, id, references); err != nil {
 			return 0, err
 		}
 	}

@@ -24,7 +24,9 @@ func (s *Store) CopyTo(ctx context.Context, path string, opts CloneOptions) erro
 		return err
 	}
 	t, err := t.start(func() (bool, error) {
-		if err := cmp.Or(t.clearAllBut(""), t.create(opts.Options)); err != nil {
+		if err := t.clearAllBut(""); err != nil {
+			return false, err
+		} else if err := t.create(opts.Options); err != nil {
 			return false, err
 		}
 		return t.recover(false)
@@ -71,7 +73,9 @@ func (c *copier) run(ctx context.Context) error {
 		var round []segmentInfo
 		round, from, err = inUse(c.from.index, from, counters.nextSegment)
 		for i := 0; i < len(round) && err == nil; i++ {
-			err = cmp.Or(ctx.Err(), c.copySegment(ctx, round[i]))
+			if err = ctx.Err(); err == nil {
+				err = c.copySegment(ctx, round[i])
+			}
 		}
 	}
 	if err == nil {

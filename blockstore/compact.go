@@ -3,7 +3,6 @@ package blockstore
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -171,7 +170,9 @@ func (c *collector) compact(ctx context.Context, policy compaction) error {
 	defer c.noteCompacted()
 	c.mu.Lock()
 	victims, err := c.victims(policy)
-	err = errors.Join(err, c.removeUnlisted())
+	if err == nil {
+		err = c.removeUnlisted()
+	}
 	c.mu.Unlock()
 	total := sizeOf(victims)
 	for len(victims) > 0 && err == nil {

@@ -207,13 +207,19 @@ func (h *home) create(opts Options) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(marker.Close(), h.dir.Sync(), h.makePrivate()); err != nil {
+	if err := marker.Close(); err != nil {
+		return err
+	} else if err := h.dir.Sync(); err != nil {
+		return err
+	} else if err := h.makePrivate(); err != nil {
 		return err
 	}
 	h.id = fmt.Sprintf("%x", [16]byte(crypt.NewSalt()))
 	h.secrets.Seed = seedOf(h.id)
 	if opts.Password == "" {
-		err = errors.Join(h.dir.Remove(ringName), h.dir.Remove(ringCopyName))
+		if err = h.dir.Remove(ringName); err == nil {
+			err = h.dir.Remove(ringCopyName)
+		}
 	} else {
 		h.secrets.Keys = crypt.NewKeys(h.id)
 		err = h.writeRing(crypt.Ring{Slots: []crypt.Slot{h.secrets.Keys.Wrap(opts.Password, cmp.Or(opts.keyCost, crypt.DefaultCost))}})

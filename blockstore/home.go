@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -68,6 +69,21 @@ func (h *home) pin(path string, fault disk.Fault) (err error) {
 	}
 	return nil
 }
+
+// unlockForBadger lets go of the store while badger may still use its path. That names
+// the descriptor, which therefore must not come to mean another directory.
+func (h *home) unlockForBadger() error {
+	nowhere, err := unix.Open(os.DevNull, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return errors.Join(err, h.lock.Close())
+	}
+	parked.Store(h.lock, nil)
+	err = unix.Dup3(nowhere, int(h.lock.Fd()), unix.O_CLOEXEC)
+	return errors.Join(err, unix.Close(nowhere))
+}
+
+// parked keeps those files from the garbage collector, which would close them.
+var parked sync.Map
 
 // named has an error speak of the store by the caller's path.
 func (h *home) named(err error) error {

@@ -14,6 +14,7 @@ package blockstore
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"strings"
@@ -142,13 +143,25 @@ func (l *lease) confirm() error {
 		return nil
 	}
 	now, err := readHolder(l.dir)
-	if err != nil {
+	if disk.LacksDescriptors(err) {
+		now, err = l.readOpenFile()
+	} else if err != nil {
 		now, err = readHolder(l.dir) // a disk that fails for a moment need not stop the store
 	}
 	if err == nil && now.token != l.token && now.token != "" && now.token != l.stale {
 		return errTakenOver
 	}
 	return err
+}
+
+// readOpenFile is second best, since a network filesystem is sure to read afresh only after an open.
+func (l *lease) readOpenFile() (holder, error) {
+	text := make([]byte, leaseSize)
+	n, err := l.file.ReadAt(text, 0)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return holder{}, err
+	}
+	return parseHolder(text[:n]), nil
 }
 
 func (l *lease) release() error {

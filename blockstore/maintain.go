@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
+	"github.com/rdcfs/rdcfs/blockstore/internal/index"
+	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
 )
 
 const (
@@ -37,7 +39,11 @@ func (s *Store) maintainInBackground(ctx context.Context) {
 			return
 		case <-s.maintainNow:
 		}
-		if err := s.maintain(ctx); err != nil {
+		err := s.maintain(ctx)
+		if disk.IsFull(err) {
+			signal(s.maintainNow) // nothing else may, while the disk is full
+		}
+		if err != nil {
 			s.warn("maintenance failed", err)
 			pause(ctx, retryDelay)
 		}
@@ -52,16 +58,21 @@ func (s *Store) maintain(ctx context.Context) error {
 	if err := s.healIndex(); err != nil {
 		return err
 	}
-	err := s.flushIndex(flushThreshold)
-	if err == nil && s.journal.NeedsCheckpoint() {
+	flushErr := s.flushIndex(flushThreshold)
+	compactErr := s.collector.compactLazily(ctx)
+	var err error
+	switch checkpoint, logs := s.journal.Sizes(); {
+	case flushErr != nil && !errors.Is(flushErr, errNoRoom):
+	case s.journal.NeedsCheckpoint():
 		s.log.Warn("a file of the journal has been taken away; writing the journal anew")
 		err = s.checkpoint()
-	}
-	compactErr := s.collector.compactLazily(ctx)
-	if checkpoint, logs := s.journal.Sizes(); err == nil && ctx.Err() == nil && logs > max(checkpoint, checkpointThreshold) {
+	case ctx.Err() != nil:
+	case s.isBloated():
+		err = s.shrinkMetadata()
+	case flushErr == nil && logs > max(checkpoint, checkpointThreshold):
 		err = s.checkpoint()
 	}
-	return cmp.Or(compactErr, err)
+	return cmp.Or(compactErr, err, flushErr)
 }
 
 // tidy leaves a closing store small, and quick to open.
@@ -71,7 +82,8 @@ func (s *Store) tidy() {
 	s.sealSegment()
 	s.collector.freed.Store(true)
 	s.warn("maintenance failed", s.maintain(ctx))
-	s.warn("some data has no parity yet", cmp.Or(s.Protect(), s.settle()))
+	s.warn("some data has no parity yet", s.Protect())
+	s.warn("the parity was not recorded", s.settle())
 	s.warn("the journal was not folded", s.foldRedo())
 	s.warn("the index was not flushed", s.flushIndex(0))
 }
@@ -83,11 +95,11 @@ func (s *Store) flushIndex(threshold int) error {
 	if status := s.index.Status(); !status.Frozen && status.ActiveBytes <= threshold {
 		return nil
 	}
-	return s.flush(false)
+	return s.flush()
 }
 
 // flush brings badger up to date, after the journal. It needs flushMu.
-func (s *Store) flush(rotate bool) error {
+func (s *Store) flush() error {
 	for {
 		status := s.index.Status()
 		stuck := !s.space.roomToFlush(s.indexDir(), status.ActiveBytes+status.FrozenBytes)
@@ -97,34 +109,40 @@ func (s *Store) flush(rotate bool) error {
 		// What an earlier attempt froze goes first.
 		s.syncMu.Lock()
 		err := s.sync(s.freeze)
-		if err == nil && rotate {
-			s.redoBytes, err = 0, s.journal.Rotate()
-		}
 		s.syncMu.Unlock()
 		if err == nil {
-			err = s.index.Flush()
+			err = s.failIfAbandoned(s.index.Flush())
 		}
 		s.measureMetadata()
-		if err != nil || !status.Frozen {
+		if err != nil || !status.Frozen || s.index.Status().ActiveBytes == 0 {
 			return err
 		}
 	}
 }
 
-// checkpoint replaces the journal by a copy of the index.
-func (s *Store) checkpoint() error {
-	s.checkpointMu.Lock()
-	defer s.checkpointMu.Unlock()
-	s.flushMu.Lock()
-	err := s.flush(true)
-	view, at := s.index.View(), s.index.Status().Applied
-	s.flushMu.Unlock()
-	defer s.release(&view)
-	if err != nil {
-		return err
+func (s *Store) failIfAbandoned(err error) error {
+	if errors.Is(err, index.ErrAbandoned) {
+		return s.fail(err)
 	}
-	defer s.measureMetadata()
-	return s.failOnSync(s.journal.WriteCheckpoint(at, view.Flushed()))
+	return err
+}
+
+// endLog syncs, and has later changes go to another log. It returns the store at
+// that point, as a view that the caller must release even after an error. It needs flushMu.
+func (s *Store) endLog() (view index.View, at journal.Position, err error) {
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+	view = s.index.View()
+	err = s.sync(func() error {
+		view.Release()
+		view, at = s.index.View(), s.nextPosition()
+		return s.freeze()
+	})
+	if err != nil {
+		return view, at, err
+	}
+	s.redoBytes = 0
+	return view, at, s.journal.Rotate()
 }
 
 func (s *Store) measureMetadata() {
@@ -151,13 +169,7 @@ func (s *Store) Collect(ctx context.Context, progress func(done, total int64)) e
 	} else if err != nil {
 		return s.named(err)
 	}
-	err := s.checkpoint()
-	if errors.Is(err, ErrDamaged) && s.healIndex() == nil {
-		err = s.checkpoint()
-	}
-	if err == nil {
-		err = s.compactIndex()
-	}
+	err := s.shrinkMetadata()
 	if errors.Is(err, errNoRoom) {
 		s.log.Warn("the disk is too full to shrink the index and the journal")
 		return nil

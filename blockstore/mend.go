@@ -1,7 +1,6 @@
 package blockstore
 
 import (
-	"errors"
 	"sync"
 	"time"
 
@@ -107,7 +106,9 @@ func (m *mender) rewrite(in *inspection) error {
 			err = file.WriteAt(in.image[start:min(start+disk.PageSize, len(in.image))], int64(start))
 		}
 	}
-	if err := errors.Join(err, file.Sync(), file.Close(), dir.Sync()); err != nil {
+	if err := file.Finish(err); err != nil {
+		return s.failOnSync(err)
+	} else if err := dir.Sync(); err != nil {
 		return s.failOnSync(err)
 	}
 	s.segments.Forget(in.id)

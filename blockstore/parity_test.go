@@ -173,7 +173,9 @@ func TestASegmentThatTheDiskRefusedForLongGetsItsParityLater(t *testing.T) {
 	fill(t, s, m, 0, 40)
 	s.sealSegment()
 	failing.Store(true)
-	must(t, s.Protect())
+	if err := s.Protect(); !errors.Is(err, syscall.EIO) {
+		t.Errorf("protecting a segment that cannot be read: %v", err)
+	}
 	failing.Store(false)
 	must(t, s.Protect())
 	flipBit(t, onlyFile(t, s.dir.Path, "segments/*.seg"), func(int64) int64 { return 100 })

@@ -1,10 +1,11 @@
 package blockstore
 
 import (
-	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
@@ -111,8 +112,19 @@ func (s *Store) Protect() error {
 	if err := s.settle(); err != nil || s.readOnly {
 		return err
 	}
-	_, err := s.protector.catchUp(context.Background(), true)
-	return s.named(err)
+	p := &s.protector
+	// The first round may move blocks out of a damaged segment, and those need parity in turn.
+	for range 2 {
+		if _, err := p.catchUp(context.Background(), true); err != nil {
+			return s.named(err)
+		}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.refused) > 0 {
+		return fmt.Errorf("the disk does not read all of segments/%v, so that has no parity: %w", p.refused[0], syscall.EIO)
+	}
+	return nil
 }
 
 // catchUp covers the segments that await it, and reports whether the newest still does.
@@ -145,8 +157,8 @@ func (p *protector) catchUp(ctx context.Context, newestToo bool) (behind bool, e
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.from = max(p.from, unsealed); newestToo {
-		err, p.buffer = cmp.Or(err, p.coverRefused(ctx)), nil
+	if p.from = max(p.from, unsealed); newestToo && err == nil {
+		err, p.buffer = p.coverRefused(ctx), nil
 	}
 	return behind, err
 }
@@ -228,6 +240,8 @@ func (p *protector) cover(ctx context.Context, id segment.ID, again bool) error 
 	}
 	if err != nil {
 		return err
+	} else if now, err := s.segmentInfo(id); err != nil || now.live == 0 {
+		return err // compaction has emptied it meanwhile, and may have deleted its file
 	}
 	p.buffer, in.badSidecar = in.image, false
 	if err := s.mender.keep(in); err != nil {

@@ -31,7 +31,9 @@ func (r *recovery) run() (err error) {
 		return err
 	}
 	if r.ownsIndex() {
-		if err := errors.Join(r.journal.SyncTail(), os.RemoveAll(r.indexDir().Path+index.SpareSuffix)); err != nil {
+		if err := r.journal.SyncTail(); err != nil {
+			return err
+		} else if err := os.RemoveAll(r.indexDir().Path + index.SpareSuffix); err != nil {
 			return err
 		}
 	}
@@ -155,7 +157,8 @@ func (r *recovery) openIndex(lastResort bool) {
 }
 
 func (r *recovery) dropIndex() {
-	r.warn("the index did not close", r.closeIndex())
+	_, err := r.closeIndex()
+	r.warn("the index did not close", err)
 	r.index, r.indexRecovered = nil, false
 }
 
@@ -252,5 +255,10 @@ func (r *recovery) resumeWriting() error {
 		}
 		r.found.add(Finding{Problem: r.journalDamage.Error(), Repaired: err == nil})
 	}
-	return errors.Join(r.dir.Remove(creatingName), r.journal.RemoveObsolete(), r.clearSegmentDir())
+	if err := r.dir.Remove(creatingName); err != nil {
+		return err
+	} else if err := r.journal.RemoveObsolete(); err != nil {
+		return err
+	}
+	return r.clearSegmentDir()
 }

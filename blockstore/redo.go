@@ -133,7 +133,7 @@ func (s *Store) finishRedo() error {
 			}
 		}
 	}
-	return errors.Join(err, file.Sync(), file.Close())
+	return file.Finish(err)
 }
 
 // foldRedo takes the second copies of records out of the journal, if they are much of it.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
@@ -37,12 +38,31 @@ func (s indexSource) Site(damage error) (disk.Dir, error) {
 	return disk.Dir{Path: current.Path + index.SpareSuffix}, nil
 }
 
+// Refill flushes on less room than a replay does, since most of what it adds is in order, and badger rewrites little of that.
 func (s indexSource) Refill(empty *index.Index, until journal.Position) error {
-	last, err := s.journal.ReadAll(s.replayInto(empty, until.Seq, journal.Stop, nil))
-	if err == nil && last != until {
-		return journal.ErrParted
+	hasRoom := func() bool {
+		return s.space.fits(filepath.Dir(empty.Dir().Path), badgerHeadroom/2+int64(empty.Status().ActiveBytes)/8)
 	}
-	return err
+	replay := s.replayInto(empty, until.Seq, journal.Stop, nil)
+	apply := replay.Apply
+	replay.Apply = func(at journal.Position, changes []entry.Entry) error {
+		if err := apply(at, changes); err != nil || empty.Status().ActiveBytes < replayThreshold {
+			return err
+		} else if !hasRoom() {
+			return errNoRoom
+		}
+		empty.Freeze(at)
+		return empty.Flush()
+	}
+	switch last, err := s.journal.ReadAll(replay); {
+	case err != nil:
+		return err
+	case last != until:
+		return journal.ErrParted
+	case !hasRoom():
+		return errNoRoom
+	}
+	return nil
 }
 
 // replayInto flushes as it goes, where there is room, to keep memory bounded.
@@ -78,6 +98,10 @@ func (s *Store) healIndex() error {
 		return nil
 	}
 	defer s.measureMetadata()
+	// The journal no longer has the moment of an index that was left behind.
+	if checkpoint, _ := s.journal.Checkpoint(); !s.readOnly && s.index.Status().Applied.Seq < checkpoint {
+		return s.compactIndex()
+	}
 	return s.index.Heal()
 }
 
@@ -88,17 +112,4 @@ func (s *Store) scrubIndex(ctx context.Context) {
 	} else {
 		s.warn("the index was not checked", err)
 	}
-}
-
-// compactIndex builds a new database beside the old one, if there is room for both.
-func (s *Store) compactIndex() error {
-	s.checkpointMu.Lock()
-	defer s.checkpointMu.Unlock()
-	s.flushMu.Lock()
-	defer s.flushMu.Unlock()
-	if !s.space.roomToRewrite() {
-		return errNoRoom
-	}
-	defer s.measureMetadata()
-	return s.index.Compact()
 }

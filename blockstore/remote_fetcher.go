@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"context"
 	"math"
 	"slices"
 	"sync"
@@ -66,7 +67,7 @@ type load struct {
 }
 
 // read is segment.Reader's Read.
-func (f *fetcher) read(buf []byte, at segment.Place) (segment.Guard, error) {
+func (f *fetcher) read(ctx context.Context, buf []byte, at segment.Place) (segment.Guard, error) {
 	v, err := f.visit(at.Segment)
 	start, end := int(at.Offset), int(at.Offset)+len(buf)
 	if err != nil {
@@ -75,14 +76,19 @@ func (f *fetcher) read(buf []byte, at segment.Place) (segment.Guard, error) {
 		return segment.Guard{}, disk.Damagef("segments/%v has no byte %d", v.id, end-1)
 	}
 	if l := f.consider(v, start, end); l != nil {
-		if <-l.ready; l.err != nil {
+		select {
+		case <-l.ready:
+		case <-ctx.Done():
+			return segment.Guard{}, ctx.Err()
+		}
+		if l.err != nil {
 			return segment.Guard{}, l.err
 		} else if end <= len(l.image) {
 			copy(buf, l.image[start:])
 			return v.guard, nil
 		}
 	}
-	return v.guard, f.readChunks(v, buf, start)
+	return v.guard, f.readChunks(ctx, v, buf, start)
 }
 
 func (f *fetcher) visit(id segment.ID) (*visit, error) {
@@ -213,7 +219,7 @@ func (f *fetcher) linger(info segmentInfo, l *load) {
 	}
 }
 
-func (f *fetcher) readChunks(v *visit, buf []byte, start int) error {
+func (f *fetcher) readChunks(ctx context.Context, v *visit, buf []byte, start int) error {
 	first, end := start/chunkSize, (start+len(buf)+chunkSize-1)/chunkSize
 	chunks := make([][]byte, end-first)
 	from, to := len(chunks), 0
@@ -223,7 +229,7 @@ func (f *fetcher) readChunks(v *visit, buf []byte, start int) error {
 		}
 	}
 	if from < to {
-		fetched, err := f.request(v, (first+from)*chunkSize, min((first+to)*chunkSize, v.length()))
+		fetched, err := f.request(ctx, v, (first+from)*chunkSize, min((first+to)*chunkSize, v.length()))
 		if err != nil {
 			return err
 		}
@@ -240,7 +246,7 @@ func (f *fetcher) readChunks(v *visit, buf []byte, start int) error {
 	return nil
 }
 
-func (f *fetcher) request(v *visit, start, end int) ([]byte, error) {
+func (f *fetcher) request(ctx context.Context, v *visit, start, end int) ([]byte, error) {
 	f.mu.Lock()
 	v.requests++
 	f.mu.Unlock()
@@ -248,7 +254,7 @@ func (f *fetcher) request(v *visit, start, end int) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	fetched, err := remote.Get(f.store.life, v.name, int64(start), make([]byte, end-start))
+	fetched, err := remote.Get(ctx, v.name, int64(start), make([]byte, end-start))
 	if f.store.link.record.noteOutcome(err); err == nil && len(fetched) < end-start {
 		err = disk.Damagef("the remote's copy of segments/%v is cut short", v.id)
 	}

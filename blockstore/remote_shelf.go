@@ -189,16 +189,8 @@ func (s *Store) AwaitRoom(enough, givenUp func() bool) error {
 	if s.Settings().KeepLocal == 0 {
 		return nil
 	}
-	ctx, giveUp := context.WithCancel(s.life)
-	var watcher sync.WaitGroup
-	defer watcher.Wait()
-	defer giveUp()
-	watcher.Go(func() {
-		for pause(ctx, quietDelay); ctx.Err() == nil && !givenUp(); {
-			pause(ctx, quietDelay)
-		}
-		giveUp()
-	})
+	ctx, done := s.lifeUntil(givenUp)
+	defer done()
 	for s.Settings().KeepLocal > 0 && !enough() && s.space.available() < s.roomUnderMaxSize() && ctx.Err() == nil {
 		behind, before := s.unpushedBytes() > 0, s.space.available()
 		// A little more than is needed spares each write a look at all segments.

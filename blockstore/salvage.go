@@ -57,7 +57,11 @@ func (r *recovery) startOverFromLeftovers() error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(aside.Sync(), s.checkpoint())
+	// The checkpoint deletes the journal that has been put aside.
+	if err := aside.Sync(); err != nil {
+		return err
+	}
+	return s.checkpoint()
 }
 
 // keepCopy links a file, or copies it on a filesystem without links.
@@ -97,5 +101,8 @@ func (s *Store) Repaired() error {
 	if err := s.Sync(); err != nil || !s.repairing.Swap(false) {
 		return err
 	}
-	return errors.Join(s.dir.Remove(repairingName), s.dir.Sync())
+	if err := s.dir.Remove(repairingName); err != nil {
+		return err
+	}
+	return s.dir.Sync()
 }

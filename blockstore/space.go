@@ -41,11 +41,14 @@ type space struct {
 	dir                       disk.Dir
 	indexSize, checkpointSize atomic.Int64
 	segmentsSize, paritySize  atomic.Int64
-	parityOwed                atomic.Int64 // a fast writer is ahead of its parity
+	parityOwed                atomic.Int64              // a fast writer is ahead of its parity
+	freshIndexSize            atomic.Int64              // after its last rewrite
+	restUntil                 atomic.Pointer[time.Time] // after a rewrite that failed
 	settings                  atomic.Pointer[storedSettings]
 
 	mu       sync.Mutex // changes the reserve
 	reserved atomic.Int64
+	loans    atomic.Int32
 
 	lookMu   sync.Mutex // keeps a look from seeing a probe
 	lastFree int64
@@ -103,7 +106,7 @@ func (s *space) roomToRewrite() bool { return s.fits(s.dir.Path, badgerHeadroom+
 func (s *space) fillReserve() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.reserved.Load() == reserveSize {
+	if s.reserved.Load() == reserveSize || s.loans.Load() > 0 {
 		return
 	}
 	file, err := os.OpenFile(s.dir.Join(reserveName), os.O_WRONLY|os.O_CREATE, 0o600)
@@ -164,6 +167,21 @@ func (s *space) makeRoom(size int64) bool {
 		}
 	}
 	return true
+}
+
+// lend keeps the reserve from taking back what is borrowed, until it is repaid.
+func (s *space) lend() (repay func()) {
+	s.loans.Add(1)
+	return func() {
+		s.loans.Add(-1)
+		s.fillReserve()
+	}
+}
+
+// borrow is makeRoom, unless the reserve cannot make up that much and still serve the journal.
+func (s *space) borrow(size int64) bool {
+	lacking := size + reserveForJournal - s.reserved.Load()
+	return (lacking <= 0 || s.fits(s.dir.Path, lacking)) && s.makeRoom(size)
 }
 
 // Available returns how many more bytes the store should take. It keeps some of
@@ -238,7 +256,7 @@ func (s *Store) Housekeep(change func(*Tx) error) error {
 // Reclaim frees what garbage it quickly can, for a caller that lacks room.
 func (s *Store) Reclaim() error { return s.ReclaimUntil(func() bool { return false }) }
 
-// ReclaimUntil is Reclaim, and stops after the segment that makes enough true.
+// ReclaimUntil is Reclaim, and stops after the step that makes enough true.
 func (s *Store) ReclaimUntil(enough func() bool) error {
 	if err := s.Writable(); err != nil {
 		return err
@@ -252,5 +270,9 @@ func (s *Store) ReclaimUntil(enough func() bool) error {
 	}
 	defer s.collector.press()()
 	policy := compaction{minGarbagePercent: 5, maxSmallSegments: lazily.maxSmallSegments, enough: enough}
-	return s.named(s.collector.compact(context.Background(), policy))
+	err = s.collector.compact(context.Background(), policy)
+	if (err == nil || disk.IsFull(err)) && !enough() && s.isWorthShrinking(urgentShare) {
+		err = s.shrinkMetadata()
+	}
+	return s.named(err)
 }

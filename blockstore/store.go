@@ -237,8 +237,12 @@ func (s *Store) Close() error {
 
 func (s *Store) closeFiles() error {
 	var err error
+	closeDir := s.lock.Close
 	if s.index != nil {
-		err = s.closeIndex()
+		var left bool
+		if left, err = s.closeIndex(); left {
+			closeDir = s.unlockForBadger
+		}
 	}
 	if s.journal != nil {
 		err = errors.Join(err, s.journal.Close())
@@ -249,23 +253,23 @@ func (s *Store) closeFiles() error {
 	if s.mirror != nil && s.mirror.temporary {
 		err = errors.Join(err, os.RemoveAll(s.path))
 	}
-	return errors.Join(err, s.lease.release(), s.lock.Close())
+	return errors.Join(err, s.lease.release(), closeDir())
 }
 
-// closeIndex loses nothing if badger fails: the next Open recovers the index.
-func (s *Store) closeIndex() error {
+// closeIndex loses nothing if badger fails: the next Open recovers the index. It reports whether badger is left running.
+func (s *Store) closeIndex() (left bool, err error) {
 	ix, dir := s.index, s.index.Dir()
-	if ix.Written() && !s.readOnly && !s.space.makeRoom(badgerHeadroom) {
+	if left = ix.Written() && !s.readOnly && !s.space.makeRoom(badgerHeadroom); left {
 		s.log.Warn("no room to close the index")
 	} else {
 		s.warn("the index did not close", ix.Close())
 	}
 	if dir.Path != s.indexDir().Path {
-		return os.RemoveAll(dir.Path)
+		return false, os.RemoveAll(dir.Path)
 	} else if ix.Status().Damaged && s.ownsIndex() {
 		s.warn("the index was not marked as damaged", index.Distrust(dir))
 	}
-	return nil
+	return left || ix.Abandoned(), nil
 }
 
 // Writable returns the reason why the store takes no changes, if there is one.

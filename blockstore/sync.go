@@ -6,6 +6,7 @@ import (
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
+	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
 )
 
 const (
@@ -61,8 +62,8 @@ func (s *Store) catchUp() {
 
 // Sync makes all committed transactions durable.
 //
-// On a full disk it returns ENOSPC and may be called again. After any other
-// failure the store takes no more changes, and no Sync succeeds.
+// On a full disk, or out of file descriptors, it may be called again. After any
+// other failure the store takes no more changes, and no Sync succeeds.
 func (s *Store) Sync() error {
 	if s.readOnly {
 		return nil
@@ -123,7 +124,7 @@ func (s *Store) syncWith(atEnd func() error, mayDefer bool) error {
 		next := &s.unwritten[0]
 		next.changes = entry.Latest(next.changes)
 		err := s.space.retryWithReserve(0, func() error { return s.journal.Append(next.seq, next.changes, s.lease.confirm) })
-		if disk.IsFull(err) {
+		if disk.IsPassing(err) {
 			signal(s.syncSoon)
 			return s.named(err)
 		} else if err != nil {
@@ -145,10 +146,15 @@ func (s *Store) syncWith(atEnd func() error, mayDefer bool) error {
 
 // freeze has the index set aside for badger exactly the changes that a sync is about to write.
 func (s *Store) freeze() error {
-	if seq := s.lastSeq + uint64(min(len(s.pending), 1)); !s.index.Status().Frozen {
-		s.index.Freeze(s.journal.PositionOf(seq))
+	if !s.index.Status().Frozen {
+		s.index.Freeze(s.nextPosition())
 	}
 	return nil
+}
+
+// nextPosition returns where the journal ends after the sync that is about to run. It needs writeMu.
+func (s *Store) nextPosition() journal.Position {
+	return s.journal.PositionOf(s.lastSeq + uint64(min(len(s.pending), 1)))
 }
 
 func (s *Store) syncInBackground(ctx context.Context) {

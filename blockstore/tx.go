@@ -20,9 +20,10 @@ const firstUserKey = " "
 // View is the store at one moment. It is safe for concurrent use, and holds up
 // neither writers nor other readers.
 type View struct {
-	store *Store
-	index *index.View
-	local bool // reads fetch nothing from the remote
+	store   *Store
+	index   *index.View
+	local   bool        // reads fetch nothing from the remote
+	givenUp func() bool // ends a wait for the remote; may be nil
 }
 
 // View runs read on the store as it is now.
@@ -34,6 +35,12 @@ func (s *Store) View(read func(*View) error) error {
 
 // Local returns the view with reads that fail at once for a block that only the remote has.
 func (v *View) Local() *View { return &View{store: v.store, index: v.index, local: true} }
+
+// Until returns the view with reads that stop waiting for the remote once givenUp
+// is true, and then fail with context.Canceled.
+func (v *View) Until(givenUp func() bool) *View {
+	return &View{store: v.store, index: v.index, local: v.local, givenUp: givenUp}
+}
 
 func (s *Store) release(view *index.View) {
 	if damaged := view.Release(); damaged {

@@ -37,6 +37,16 @@ func IsFull(err error) bool {
 	return (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && !errors.Is(err, ErrSyncFailed)
 }
 
+// IsPassing is IsFull, and also true if a file was not opened for lack of descriptors.
+func IsPassing(err error) bool {
+	return IsFull(err) || LacksDescriptors(err) && !errors.Is(err, ErrSyncFailed)
+}
+
+// LacksDescriptors reports whether the process or the machine has too many files open.
+func LacksDescriptors(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
+}
+
 // Op is a kind of operation that a Fault can fail.
 type Op int
 
@@ -200,10 +210,7 @@ func (d Dir) Replace(name string, fill func(*File) error) error {
 	if err != nil {
 		return err
 	}
-	if err = fill(f); err == nil {
-		err = f.Sync()
-	}
-	if err = errors.Join(err, f.Close()); err == nil {
+	if err = f.Finish(fill(f)); err == nil {
 		err = d.fault(OpRename, d.Join(name))
 	}
 	if err == nil {

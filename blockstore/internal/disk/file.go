@@ -119,3 +119,12 @@ func (f *File) Map(size int) ([]byte, error) {
 
 // Lock waits for an exclusive flock, which Close gives up.
 func (f *File) Lock() error { return unix.Flock(int(f.file.Fd()), unix.LOCK_EX) }
+
+// Finish syncs the file unless writing it has failed, and closes it either way.
+func (f *File) Finish(writeErr error) error {
+	err := writeErr
+	if err == nil {
+		err = f.Sync()
+	}
+	return errors.Join(err, f.Close())
+}

@@ -37,7 +37,7 @@ func (c *Cursor) descend(ref pageRef, key string) {
 	for {
 		p, err := c.ix.page(c.tree.version, ref)
 		if err != nil {
-			healed, ok := c.ix.healed(c.tree)
+			ix, healed, ok := c.ix.healed(c.tree)
 			if !ok {
 				c.path, c.err = nil, err
 				return
@@ -46,7 +46,7 @@ func (c *Cursor) descend(ref pageRef, key string) {
 			if len(c.path) > 0 && key == "" {
 				key = ref.firstKey
 			}
-			c.tree, c.path, ref = healed, c.path[:0], healed.root
+			c.ix, c.tree, c.path, ref = ix, healed, c.path[:0], healed.root
 			continue
 		}
 		at := p.seek(key)

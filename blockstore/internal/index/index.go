@@ -9,6 +9,7 @@ package index
 import (
 	"context"
 	"errors"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -43,10 +44,12 @@ type Index struct {
 
 	hits, misses atomic.Uint64
 
-	writing     sync.Mutex // changes what badger holds, and waits for nothing but the disk
-	flushFailed bool       // badger may hold part of a version
-	rebuilt     tree       // as the last rebuild left it
-	restUntil   time.Time  // after a rebuild that failed
+	writing     sync.Mutex        // changes what badger holds, and waits for nothing but the disk
+	flushFailed bool              // badger may hold part of a version
+	rebuilt     tree              // as the last rebuild left it
+	restUntil   time.Time         // after a rebuild that failed
+	standIns    map[uint64]*Index // for old views, by version
+	outlived    atomic.Bool       // something is open for old views alone
 
 	mu          sync.Mutex
 	active      *overlay
@@ -66,11 +69,12 @@ type Index struct {
 // New returns an empty index, which replaces whatever is in its directory when it is first flushed.
 func New(config Config) *Index {
 	return &Index{
-		config:  config,
-		table:   &table{dir: config.Dir},
-		veil:    newVeil(config.Keys),
-		active:  newOverlay(),
-		readers: map[uint64]int{},
+		config:   config,
+		table:    &table{dir: config.Dir, abandoned: new(atomic.Bool)},
+		standIns: map[uint64]*Index{},
+		veil:     newVeil(config.Keys),
+		active:   newOverlay(),
+		readers:  map[uint64]int{},
 		cache: otter.Must(&otter.Options[pageSum, *page]{
 			MaximumWeight: cacheSize,
 			Executor:      func(upkeep func()) { upkeep() }, // cheaper than waking a thread
@@ -180,7 +184,10 @@ func (ix *Index) commit(next *tree, fill func(*badger.WriteBatch) error) error {
 	}
 	return ix.table.write(next.version, ix.oldestInUse(), func(batch *badger.WriteBatch) error {
 		root := ix.veil.seal(next.encode(ix.config.Seed))
-		return errors.Join(batch.Set([]byte(rootKey), root), batch.Delete([]byte(format1RootKey)))
+		if err := batch.Set([]byte(rootKey), root); err != nil {
+			return err
+		}
+		return batch.Delete([]byte(format1RootKey))
 	})
 }
 
@@ -195,4 +202,7 @@ func (ix *Index) Dir() disk.Dir {
 func (ix *Index) Written() bool { return ix.table.writable }
 
 // Close closes the index. What was not flushed is left to the journal.
-func (ix *Index) Close() error { return ix.table.close(!ix.flushFailed) }
+func (ix *Index) Close() error {
+	ix.dropOutlived(math.MaxUint64)
+	return ix.table.close(!ix.flushFailed)
+}

@@ -46,10 +46,23 @@ func expectRange(t *testing.T, ix *Index, model map[string][]byte, start, end st
 	}
 }
 
+// mapSource stands for a journal that ends with its entries.
+type mapSource map[string][]byte
+
+func (mapSource) Site(damage error) (disk.Dir, error) { return disk.Dir{}, damage }
+
+func (m mapSource) Refill(empty *Index, _ journal.Position) error {
+	for key, value := range m {
+		empty.Apply([]entry.Entry{{Key: key, Value: value}})
+	}
+	return nil
+}
+
 // Long keys make a tree of several levels, which then grows, empties and grows again.
 func TestTreeMatchesAMap(t *testing.T) {
-	config := Config{Dir: disk.Dir{Path: filepath.Join(t.TempDir(), "index")}, Seed: 1}
-	ix, model, random := New(config), map[string][]byte{}, rand.New(rand.NewPCG(3, 4))
+	model := mapSource{}
+	config := Config{Dir: disk.Dir{Path: filepath.Join(t.TempDir(), "index")}, Seed: 1, Source: model}
+	ix, random := New(config), rand.New(rand.NewPCG(3, 4))
 	key := func(n int) string { return fmt.Sprintf("k%05d%0300d", n, 0) }
 	change := func(round int) {
 		first, count, deleting := random.IntN(4000), random.IntN(1500), round%3 == 2
@@ -76,8 +89,10 @@ func TestTreeMatchesAMap(t *testing.T) {
 			expectRange(t, ix, model, "k", "l")
 		}
 		must(t, ix.Flush())
+		if round%8 == 7 {
+			must(t, ix.Compact(journal.Position{Seq: uint64(round)}))
+		}
 		if round%4 == 3 {
-			must(t, ix.Compact())
 			must(t, ix.Close())
 			var err error
 			ix, err = Open(config)

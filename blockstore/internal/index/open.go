@@ -56,7 +56,9 @@ func Recover(config Config, lastResort bool) (*Index, error) {
 			}
 		}
 	}
-	if err := errors.Join(unseal(dir), mark(dir, distrustedName), mark(dir, uncheckedName)); err != nil {
+	if err := Distrust(dir); err != nil {
+		return nil, err
+	} else if err := mark(dir, uncheckedName); err != nil {
 		return nil, err
 	}
 	ix, err := load(config, false, depth)
@@ -85,7 +87,12 @@ func mark(dir disk.Dir, name string) error {
 }
 
 // Distrust has the next opening rebuild a closed index.
-func Distrust(dir disk.Dir) error { return errors.Join(unseal(dir), mark(dir, distrustedName)) }
+func Distrust(dir disk.Dir) error {
+	if err := unseal(dir); err != nil {
+		return err
+	}
+	return mark(dir, distrustedName)
+}
 
 func load(config Config, readOnly bool, depth depth) (*Index, error) {
 	ix := New(config)

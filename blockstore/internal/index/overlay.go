@@ -105,6 +105,20 @@ func (o *overlay) fetch(buf []entry.Entry, start, end string, stamp uint64) []en
 	return buf
 }
 
+// copyHints adds the changes to hints that a view sees.
+func (o *overlay) copyHints(to map[string][]byte, stamp uint64) {
+	if o == nil {
+		return
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for key, c := range o.cells {
+		if c = c.at(stamp); c != nil && key[0] == hintSpace {
+			to[key] = c.value
+		}
+	}
+}
+
 // sorted returns the newest changes of an overlay that is frozen.
 func (o *overlay) sorted() (hints, rest []entry.Entry) {
 	rest = o.fetch(make([]entry.Entry, 0, o.ordered.Len()+1), "", "", ^uint64(0))

@@ -1,11 +1,7 @@
 package index
 
 import (
-	"errors"
-	"os"
 	"time"
-
-	"github.com/dgraph-io/badger/v4"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
@@ -13,8 +9,6 @@ import (
 
 // SpareSuffix ends the name of the directory where a replacement is built.
 const SpareSuffix = ".new"
-
-const drainPatience = 2 * time.Second
 
 // Source is where a damaged index comes from again. It must wait for no reader
 // or transaction, since those wait for it.
@@ -27,40 +21,18 @@ type Source interface {
 }
 
 func (ix *Index) spareAt(dir disk.Dir) *Index {
-	return New(Config{Dir: dir, Seed: ix.config.Seed, Keys: ix.config.Keys})
+	spare := New(Config{Dir: dir, Seed: ix.config.Seed, Keys: ix.config.Keys})
+	spare.table.abandoned = ix.table.abandoned
+	return spare
 }
 
-// Compact replaces the database by a copy without old versions and tombstones,
-// which badger does not drop on request. It does nothing while a lasting view
-// needs an old version.
-func (ix *Index) Compact() error {
+// Compact replaces the database by one without old versions and tombstones, which
+// badger does not drop on request. That one has the journal up to a position, no
+// earlier than the last Freeze. So it stands for a Flush, and takes room only for what is left.
+func (ix *Index) Compact(until journal.Position) error {
 	ix.writing.Lock()
 	defer ix.writing.Unlock()
-	for start := time.Now(); ix.oldestInUse() < ix.tree.version; time.Sleep(time.Millisecond) {
-		if time.Since(start) > drainPatience {
-			return nil
-		}
-	}
-	if ix.tree.version == 0 {
-		return nil
-	}
-	spare := ix.spareAt(disk.Dir{Path: ix.Dir().Path + SpareSuffix})
-	err := spare.table.write(ix.tree.version, 0, func(batch *badger.WriteBatch) error {
-		var setErr error
-		err := ix.table.each(nil, nil, ix.tree.version, func(key, value []byte) bool {
-			setErr = batch.Set(key, value)
-			return setErr == nil
-		})
-		return errors.Join(err, setErr)
-	})
-	if err == nil {
-		err = spare.verify(ix.tree.version, ix.tree.root)
-	}
-	if err = ix.adopt(spare, err); errors.Is(err, disk.ErrDamaged) {
-		ix.noteDamage(ix.tree.version, err)
-		return ix.rebuild()
-	}
-	return err
+	return ix.replace(disk.Dir{Path: ix.Dir().Path + SpareSuffix}, until, true)
 }
 
 func (ix *Index) noteDamage(version uint64, damage error) {
@@ -79,13 +51,21 @@ func (ix *Index) Heal() error {
 	return ix.rebuild()
 }
 
-// healed returns a sound tree with the entries of one that has proved damaged.
-// The reader waits for it, rather than fail over what can be made again.
-func (ix *Index) healed(damaged tree) (tree, bool) {
+// healed returns a sound tree with the entries of one that has proved damaged, and
+// its index. The reader waits for it, rather than fail over what can be made again.
+func (ix *Index) healed(damaged tree) (*Index, tree, bool) {
 	ix.writing.Lock()
 	defer ix.writing.Unlock()
-	err := ix.rebuild()
-	return ix.rebuilt, err == nil && ix.rebuilt.version > damaged.version && ix.rebuilt.applied == damaged.applied
+	if ix.rebuild() != nil || ix.rebuilt.version <= damaged.version {
+		return nil, tree{}, false
+	} else if ix.rebuilt.applied == damaged.applied {
+		return ix, ix.rebuilt, true
+	}
+	standIn, err := ix.standInFor(damaged)
+	if err != nil {
+		return nil, tree{}, false
+	}
+	return standIn, standIn.tree, true
 }
 
 // rebuild replaces a damaged database by one with the same entries. It needs writing.
@@ -98,32 +78,48 @@ func (ix *Index) rebuild() error {
 		return damage
 	}
 	site, err := ix.config.Source.Site(damage)
-	spare := ix.spareAt(site)
 	if err == nil {
-		spare.tree.version = ix.tree.version + 1
-		if err = ix.config.Source.Refill(spare, ix.tree.applied); err == nil {
-			spare.Freeze(ix.tree.applied)
-			err = spare.Flush()
-		}
-		err = ix.adopt(spare, err)
+		err = ix.replace(site, ix.tree.applied, false)
 	}
 	if err != nil {
 		// Reads that fail must not spend all their time trying again.
 		ix.restUntil = time.Now().Add(4 * time.Since(start))
+	}
+	return err
+}
+
+func (ix *Index) refill(spare *Index, until journal.Position) error {
+	if err := ix.config.Source.Refill(spare, until); err != nil {
+		return err
+	}
+	spare.Freeze(until)
+	return spare.Flush()
+}
+
+// replace builds a database at a site, from the journal up to a position, and takes it over. It needs writing.
+func (ix *Index) replace(site disk.Dir, until journal.Position, absorbsFrozen bool) error {
+	spare := ix.spareAt(site)
+	spare.tree.version = ix.tree.version + 1
+	err := ix.refill(spare, until)
+	if err == nil {
+		err = spare.table.close(true)
+	}
+	if err != nil {
+		spare.discard()
+		return err
+	}
+	ix.flushFailed = false
+	if err := ix.table.replaceWith(site, spare.tree.version, site.Path != ix.Dir().Path+SpareSuffix); err != nil {
+		ix.noteDamage(ix.tree.version, disk.Damagef("the index was not replaced: %v", err))
 		return err
 	}
 	ix.mu.Lock()
-	defer ix.mu.Unlock()
-	ix.tree, ix.rebuilt, ix.builtAt, ix.damage = spare.tree, spare.tree, spare.tree.version, nil
-	return nil
-}
-
-// adopt takes over spare's database, unless building it failed.
-func (ix *Index) adopt(spare *Index, buildErr error) error {
-	site := spare.Dir()
-	if err := errors.Join(buildErr, spare.table.close(buildErr == nil)); err != nil {
-		return errors.Join(err, os.RemoveAll(site.Path))
+	// The active changes may be older than that too. Applied again, they change nothing.
+	if absorbsFrozen {
+		ix.frozen, ix.frozenBytes = nil, 0
 	}
-	ix.flushFailed = false
-	return ix.table.replaceWith(site, site.Path != ix.Dir().Path+SpareSuffix)
+	ix.tree, ix.rebuilt, ix.builtAt, ix.damage = spare.tree, spare.tree, spare.tree.version, nil
+	ix.mu.Unlock()
+	ix.dropOutlived(ix.oldestInUse())
+	return nil
 }

@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -39,6 +40,9 @@ type table struct {
 	mu       sync.RWMutex // held exclusively to change db
 	db       *badger.DB   // nil if the table is empty
 	writable bool
+	formers  []former // the oldest first
+
+	abandoned *atomic.Bool // shared with the tables that are built to replace it
 }
 
 func openBadger(path string, readOnly bool) (db *badger.DB, err error) {
@@ -77,11 +81,12 @@ func recoverDamage(err *error, panicOnFault bool) {
 func (t *table) get(key []byte, version uint64) (value []byte, err error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	if t.db == nil {
+	db := t.dbAt(version)
+	if db == nil {
 		return nil, nil
 	}
 	defer recoverDamage(&err, debug.SetPanicOnFault(true))
-	txn := t.db.NewTransactionAt(version, false)
+	txn := db.NewTransactionAt(version, false)
 	defer txn.Discard()
 	item, err := txn.Get(key)
 	if errors.Is(err, badger.ErrKeyNotFound) {
@@ -99,11 +104,12 @@ func (t *table) get(key []byte, version uint64) (value []byte, err error) {
 func (t *table) each(prefix, from []byte, version uint64, visit func(key, value []byte) bool) (err error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	if t.db == nil {
+	db := t.dbAt(version)
+	if db == nil {
 		return nil
 	}
 	defer recoverDamage(&err, debug.SetPanicOnFault(true))
-	txn := t.db.NewTransactionAt(version, false)
+	txn := db.NewTransactionAt(version, false)
 	defer txn.Discard()
 	it := txn.NewIterator(badger.IteratorOptions{Prefix: prefix})
 	defer it.Close()
@@ -147,11 +153,14 @@ func (t *table) write(version, oldestInUse uint64, fill func(*badger.WriteBatch)
 	}
 	t.db.SetDiscardTs(oldestInUse)
 	batch := t.db.NewWriteBatchAt(version)
-	defer batch.Cancel()
-	if err := fill(batch); err != nil {
-		return err
-	}
-	if err := batch.Flush(); err != nil {
+	err := t.unlessStalled(unlessFull, func() error {
+		defer batch.Cancel()
+		if err := fill(batch); err != nil {
+			return err
+		}
+		return batch.Flush()
+	})
+	if err != nil {
 		return err
 	}
 	return t.sync()
@@ -205,13 +214,17 @@ func (t *table) makeWritable() error {
 	return nil
 }
 
-func (t *table) closeDB() (err error) {
+func (t *table) closeDB() error {
 	if t.db == nil {
 		return nil
 	}
-	defer recoverDamage(&err, debug.SetPanicOnFault(true))
 	db := t.db
 	t.db, t.writable = nil, false
+	return t.unlessStalled(always, func() error { return closeBadger(db) })
+}
+
+func closeBadger(db *badger.DB) (err error) {
+	defer recoverDamage(&err, debug.SetPanicOnFault(true))
 	return db.Close()
 }
 
@@ -226,20 +239,26 @@ func (t *table) close(sound bool) error {
 	return seal(t.dir)
 }
 
-// replaceWith serves the closed table in dir from now on. Unless it is to stay
+// replaceWith serves the closed table in dir from a version on. Unless it is to stay
 // there, it takes the place of t's files.
-func (t *table) replaceWith(dir disk.Dir, stay bool) (err error) {
+func (t *table) replaceWith(dir disk.Dir, from uint64, stay bool) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	// Whatever closing the old database reports no longer matters.
-	_ = t.closeDB()
-	if stay {
+	old, err := t.retire()
+	if err == nil && stay {
 		t.dir = dir
-	} else if err := t.moveIn(dir); err != nil {
+	} else if err == nil {
+		err = t.moveIn(dir)
+	}
+	if err == nil {
+		t.db, err = openBadger(t.dir.Path, true)
+	}
+	if err != nil {
+		closeReadOnly(old)
 		return err
 	}
-	t.db, err = openBadger(t.dir.Path, true)
-	return err
+	t.formers = append(t.formers, former{old, from})
+	return nil
 }
 
 func (t *table) moveIn(dir disk.Dir) error {

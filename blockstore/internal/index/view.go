@@ -2,6 +2,8 @@ package index
 
 import (
 	"iter"
+	"maps"
+	"slices"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/entry"
 )
@@ -10,6 +12,8 @@ import (
 // looked up one by one, and whose loss or staleness does no harm. They lie in
 // badger as they are, behind its bloom filters, and Range must not cover them.
 const HintPrefix = string(rune(hintSpace))
+
+const firstKeyAfterHints = string(rune(hintSpace + 1))
 
 const maxHint, hintsPerBatch = 96, 4096
 
@@ -37,11 +41,18 @@ func (ix *Index) view() View {
 // Release lets the index drop what only this view could see. It reports
 // whether the index awaits Heal.
 func (v *View) Release() (damaged bool) {
-	v.ix.mu.Lock()
-	defer v.ix.mu.Unlock()
-	v.ix.readers[v.tree.version]--
-	v.ix.views--
-	return v.ix.damage != nil
+	ix := v.ix
+	ix.mu.Lock()
+	ix.readers[v.tree.version]--
+	ix.views--
+	damaged = ix.damage != nil
+	ix.mu.Unlock()
+	// If a writer is at work, a later view sees to it.
+	if ix.outlived.Load() && ix.writing.TryLock() {
+		defer ix.writing.Unlock()
+		ix.dropOutlived(ix.oldestInUse())
+	}
+	return damaged
 }
 
 // Get returns the value of key, which must not be changed, or nil.
@@ -54,8 +65,8 @@ func (v *View) Get(key string) ([]byte, error) {
 	}
 	value, err := v.ix.lookUp(v.tree, key)
 	if err != nil {
-		if healed, ok := v.ix.healed(v.tree); ok {
-			return v.ix.lookUp(healed, key)
+		if ix, healed, ok := v.ix.healed(v.tree); ok {
+			return ix.lookUp(healed, key)
 		}
 	}
 	return value, err
@@ -118,15 +129,47 @@ func (v *View) FlushedHints(prefix string) iter.Seq2[entry.Entry, error] {
 	}
 }
 
-// Flushed yields what badger holds, hints included, in key order.
-func (v *View) Flushed() iter.Seq2[entry.Entry, error] {
+// hints yields all the hints, in key order.
+func (v *View) hints() iter.Seq2[entry.Entry, error] {
 	return func(yield func(entry.Entry, error) bool) {
+		recent := v.recentHints()
+		// passRecent yields the recent ones up to a key, and reports whether that is among them.
+		passRecent := func(key string) (found, more bool) {
+			for more = true; more && len(recent) > 0 && recent[0].Key <= key; recent = recent[1:] {
+				found = recent[0].Key == key
+				more = recent[0].Value == nil || yield(recent[0], nil)
+			}
+			return found, more
+		}
 		for hint, err := range v.FlushedHints(HintPrefix) {
+			if replaced, more := passRecent(hint.Key); !more || !replaced && !yield(hint, err) || err != nil {
+				return
+			}
+		}
+		passRecent(firstKeyAfterHints)
+	}
+}
+
+func (v *View) recentHints() []entry.Entry {
+	values := map[string][]byte{}
+	v.frozen.copyHints(values, v.stamp)
+	v.active.copyHints(values, v.stamp)
+	hints := make([]entry.Entry, 0, len(values))
+	for _, key := range slices.Sorted(maps.Keys(values)) {
+		hints = append(hints, entry.Entry{Key: key, Value: values[key]})
+	}
+	return hints
+}
+
+// All yields every entry, hints included, in key order.
+func (v *View) All() iter.Seq2[entry.Entry, error] {
+	return func(yield func(entry.Entry, error) bool) {
+		for hint, err := range v.hints() {
 			if !yield(hint, err) || err != nil {
 				return
 			}
 		}
-		c := (&View{ix: v.ix, tree: v.tree}).Range("", "")
+		c := v.Range(firstKeyAfterHints, "")
 		for c.Next() {
 			if !yield(entry.Entry{Key: c.Key(), Value: c.Value()}, nil) {
 				return

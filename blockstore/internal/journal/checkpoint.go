@@ -61,6 +61,21 @@ func (j *Journal) WriteCheckpoint(at Position, all iter.Seq2[entry.Entry, error]
 	return j.RemoveObsolete()
 }
 
+// CheckpointSize returns about what WriteCheckpoint would write.
+func CheckpointSize(all iter.Seq2[entry.Entry, error]) (size int64, err error) {
+	const entriesAtOnce = 256
+	var entries []entry.Entry
+	for e, err := range all {
+		if err != nil {
+			return 0, err
+		}
+		if entries = append(entries, e); len(entries) == entriesAtOnce {
+			size, entries = size+int64(len(entry.Append(nil, entries))), entries[:0]
+		}
+	}
+	return size + int64(len(entry.Append(nil, entries))), nil
+}
+
 // RemoveObsolete deletes the files that the checkpoint replaces, and unfinished ones.
 func (j *Journal) RemoveObsolete() error {
 	newest, ok := j.Checkpoint()

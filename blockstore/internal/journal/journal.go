@@ -250,7 +250,10 @@ func (j *Journal) SyncTail() error {
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(file.Sync(), file.DropCache(), file.Close()); err != nil {
+		if err = file.Sync(); err == nil {
+			err = file.DropCache()
+		}
+		if err := errors.Join(err, file.Close()); err != nil {
 			return err
 		}
 	}

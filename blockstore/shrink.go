@@ -1,0 +1,124 @@
+package blockstore
+
+// Deleting makes the journal and the index larger at first. Both are then written
+// anew, which takes room only for what is left, however large they have grown.
+
+import (
+	"errors"
+	"time"
+
+	"github.com/rdcfs/rdcfs/blockstore/internal/journal"
+)
+
+const (
+	// Less outdated metadata than this is not worth a rewrite.
+	minStaleMetadata = 128 << 10
+	// A rewrite is due once one part in so many may be outdated: for a caller that
+	// lacks room, and in the background when room is short.
+	urgentShare, shortShare = 32, 4
+	// With room to spare, an index is rewritten only if it is this much too large.
+	maxIndexExcess = 32 << 20
+	littleRoom     = 128 << 20
+)
+
+// staleMetadata returns about the most that a rewrite can free.
+func (s *Store) staleMetadata() int64 {
+	checkpoint, logs := s.journal.Sizes()
+	return logs + max(s.space.indexSize.Load()-max(s.space.freshIndexSize.Load(), checkpoint), 0)
+}
+
+func (s *Store) isWorthShrinking(share int64) bool {
+	checkpoint, _ := s.journal.Sizes()
+	rest := s.space.restUntil.Load()
+	return s.staleMetadata() > max(checkpoint/share, minStaleMetadata) && (rest == nil || time.Now().After(*rest))
+}
+
+// isBloated says whether to shrink the metadata before anyone lacks room.
+func (s *Store) isBloated() bool {
+	checkpoint, logs := s.journal.Sizes()
+	index := s.space.indexSize.Load()
+	metadata := checkpoint + logs + index
+	short := s.indexStuck.Load() || s.Available() < max(metadata, min(16*metadata, littleRoom))
+	return (short || index > 4*(checkpoint+logs)+maxIndexExcess) && s.isWorthShrinking(shortShare)
+}
+
+// shrinkMetadata may borrow from the reserve, since it frees more than it takes.
+func (s *Store) shrinkMetadata() error {
+	defer s.space.lend()()
+	start := time.Now()
+	err := s.borrowForCheckpoint()
+	if err == nil {
+		err = s.checkpoint()
+	}
+	if errors.Is(err, ErrDamaged) && s.healIndex() == nil {
+		err = s.checkpoint()
+	}
+	if err == nil {
+		err = s.compactIndex()
+	}
+	if err != nil {
+		// A full disk must not have the store spend all its time trying again.
+		s.space.restUntil.Store(new(time.Now().Add(4 * time.Since(start))))
+	}
+	return err
+}
+
+func (s *Store) borrowForCheckpoint() error {
+	if checkpoint, logs := s.journal.Sizes(); s.space.fits(s.dir.Path, checkpoint+logs+reserveStep) {
+		return nil
+	}
+	view := s.index.View()
+	defer s.release(&view)
+	size, err := journal.CheckpointSize(view.All())
+	// If it can, it allows for what housekeeping and the journal take meanwhile.
+	if err == nil && !s.space.borrow(size+reserveSize-reserveForCompaction) && !s.space.borrow(size+reserveStep) {
+		return errNoRoom
+	}
+	return err
+}
+
+// checkpoint replaces the journal by a copy of the index.
+func (s *Store) checkpoint() error {
+	s.checkpointMu.Lock()
+	defer s.checkpointMu.Unlock()
+	s.flushMu.Lock()
+	view, at, err := s.endLog()
+	defer s.release(&view)
+	if err == nil {
+		// An index that stays behind the checkpoint is of no use after a crash, and is then made again.
+		if err = s.flush(); errors.Is(err, errNoRoom) {
+			err = nil
+		}
+	}
+	s.flushMu.Unlock()
+	if err != nil {
+		return err
+	}
+	defer s.measureMetadata()
+	return s.failOnSync(s.journal.WriteCheckpoint(at, view.All()))
+}
+
+// compactIndex builds a new database beside the old one, if there is room for both.
+func (s *Store) compactIndex() error {
+	s.checkpointMu.Lock()
+	defer s.checkpointMu.Unlock()
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	view, at, err := s.endLog()
+	if s.release(&view); err != nil {
+		return err
+	}
+	checkpoint, logs := s.journal.Sizes()
+	size := min(2*checkpoint, s.space.rewriteSize()) + logs
+	worthALoan := s.indexStuck.Load() || s.space.indexSize.Load() > size
+	if !s.space.fits(s.dir.Path, badgerHeadroom+size) && (!worthALoan || !s.space.borrow(badgerHeadroom+size)) {
+		return errNoRoom
+	}
+	err = s.index.Compact(at)
+	if s.measureMetadata(); err != nil {
+		return s.failIfAbandoned(err)
+	}
+	s.indexStuck.Store(false)
+	s.space.freshIndexSize.Store(s.space.indexSize.Load())
+	return nil
+}
