@@ -178,7 +178,12 @@ func (f *File) Truncate(size int64) error {
 // Sync makes the file durable, and with it every change to names so far.
 func (f *File) Sync() error { return f.do("sync", f.sync) }
 
-func (f *File) sync() error { return cmp.Or(f.inode.storeTimes(), f.volume.core.Fsync(f.inode.id)) }
+// sync stores the data even if the times cannot be.
+func (f *File) sync() error {
+	timesErr := f.inode.storeTimes()
+	syncErr := f.volume.core.Fsync(f.inode.id)
+	return cmp.Or(timesErr, syncErr)
+}
 
 // Stat describes the file.
 func (f *File) Stat() (info fs.FileInfo, err error) {
@@ -215,6 +220,11 @@ func (f *File) Close() error {
 		}
 		f.closed = true
 		defer f.volume.open.release(f.inode)
+		if f.writable() {
+			if err := f.volume.core.FlushIfAtRisk(f.inode.id); err != nil {
+				return err
+			}
+		}
 		return f.inode.storeTimes()
 	})
 }

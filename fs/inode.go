@@ -1,7 +1,6 @@
 package fs
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 	"sync"
@@ -62,7 +61,9 @@ func (o *openInodes) storeAllTimes() (err error) {
 	all := slices.Collect(maps.Values(o.byID))
 	o.mu.Unlock()
 	for _, n := range all {
-		err = cmp.Or(err, n.storeTimes())
+		if storeErr := n.storeTimes(); err == nil {
+			err = storeErr
+		}
 	}
 	return err
 }

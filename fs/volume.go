@@ -103,7 +103,11 @@ func processUmask() uint32 {
 
 // Sync makes every change so far durable.
 func (v *Volume) Sync() error {
-	return v.do("sync", ".", func() error { return errors.Join(v.open.storeAllTimes(), v.core.Sync()) })
+	return v.do("sync", ".", func() error {
+		timesErr := v.open.storeAllTimes()
+		syncErr := v.core.Sync()
+		return errors.Join(timesErr, syncErr)
+	})
 }
 
 // Close waits for the calls in progress, makes every change durable, and closes

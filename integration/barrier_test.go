@@ -144,11 +144,7 @@ func TestKernelRefusesWritesSoonAfterOneFails(t *testing.T) {
 	const room, allowance = 48 * miB, 64 * miB
 	for errno, diskSize := range map[syscall.Errno]int{syscall.ENOSPC: room, syscall.EIO: 10 * room} {
 		t.Run(errno.Error(), func(t *testing.T) {
-			dir := scratchDir(t)
-			v := &volume{t: t, dir: dir, store: dir + "/disk/store", mnt: dir + "/mnt"}
-			v.sh(fmt.Sprintf("mkdir disk; mount -t tmpfs -o size=%d none disk", diskSize))
-			t.Cleanup(func() { _ = unix.Unmount(dir+"/disk", unix.MNT_DETACH) })
-			t.Cleanup(v.finish)
+			v := onTmpfs(t, diskSize)
 			v.mount()
 			if errno == syscall.EIO {
 				// The disk has room, but the daemon's writes to it fail.

@@ -112,16 +112,26 @@ var copyOperation = define("clone", func(j *job, in copyInput) (copied, error) {
 	if err := j.checkOutside(in.Store); err != nil {
 		return copied{}, err
 	}
-	if err := j.awaitKernel(); err != nil {
-		return copied{}, err
-	}
-	if err := j.volume.Sync(); err != nil {
+	if err := j.syncOrRescue(); err != nil {
 		return copied{}, err
 	}
 	opts := blockstore.CloneOptions{Options: blockstore.Options{Password: in.Password}, Progress: j.progressInBytes}
 	cloned, err := outcomeOf(j.store.CopyTo(j.ctx, in.Store, opts))
 	return copied{Cloned: cloned}, err
 })
+
+// syncOrRescue lets a copy go ahead without the latest writes if the store can never take those.
+func (j *job) syncOrRescue() error {
+	err := j.awaitKernel()
+	if err == nil {
+		err = j.volume.Sync()
+	}
+	if failure := j.store.Writable(); err != nil && failure != nil {
+		j.skipped(j.storePath, "warning: the clone may lack what was not durable yet, since "+failure.Error())
+		return nil
+	}
+	return err
+}
 
 func copyVolume(ctx context.Context, from, to string, encrypt bool, w Watcher) (Cloned, error) {
 	var out copied

@@ -66,7 +66,7 @@ func define[In, Out any](name string, run func(*job, In) (Out, error)) operation
 func (op operation[In, Out]) runWatched(j *job, in In) (Out, error) {
 	defer j.watch()()
 	if j.volume != nil {
-		defer j.volume.GiveUpWhen(func() bool { return j.ctx.Err() != nil })()
+		j.volume = j.volume.Until(func() bool { return j.ctx.Err() != nil })
 	}
 	out, err := op.run(j, in)
 	return out, j.visit.Rename(err)

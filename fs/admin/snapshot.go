@@ -34,16 +34,10 @@ func describeSnapshot(s catalog.Snapshot) Snapshot {
 
 var (
 	createSnapshotOperation = define("snapshot create", func(j *job, name string) (Snapshot, error) {
-		if err := j.awaitKernel(); err != nil {
-			return Snapshot{}, err
-		}
 		s, err := j.volume.CreateSnapshot(name)
 		return describeSnapshot(s), err
 	})
 	createDatedOperation = define("a snapshot without a name", func(j *job, name string) (Snapshot, error) {
-		if err := j.awaitKernel(); err != nil {
-			return Snapshot{}, err
-		}
 		s, err := j.volume.CreateNumberedSnapshot(name)
 		return describeSnapshot(s), err
 	})

@@ -18,8 +18,7 @@ import (
 // unmount removes every mount of the volume, bind mounts too.
 func (d *daemon) unmount() {
 	// Writers must not keep the daemon waiting for a remote that does not answer.
-	deadline := time.Now().Add(30 * time.Second)
-	d.volume.GiveUpWhen(func() bool { return time.Now().After(deadline) })
+	time.AfterFunc(30*time.Second, d.volume.StopWaiting)
 	if err := d.server.WriteBack(); err != nil {
 		d.log.Error("written data is not durable", "error", err)
 	}

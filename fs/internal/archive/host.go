@@ -47,10 +47,22 @@ func (h host) openAt(dir int, name string, flags int) (int, error) {
 	return uninterrupted(h, func() (int, error) {
 		fd, err := unix.Openat(dir, name, flags|unix.O_NOATIME, 0)
 		if errors.Is(err, unix.EPERM) { // only the owner may spare the access time
-			return unix.Openat(dir, name, flags, 0)
+			fd, err = unix.Openat(dir, name, flags, 0)
+		}
+		if err == nil && isTheStoresDescriptor(fd) {
+			closeInput(fd)
+			return -1, unix.EMFILE
 		}
 		return fd, err
 	})
+}
+
+// isTheStoresDescriptor is true of the last quarter of those that the process may
+// have. The kernel hands out the lowest that is free, so a deep tree leaves the store those.
+func isTheStoresDescriptor(fd int) bool {
+	const surelyNot = 32
+	var limit unix.Rlimit
+	return fd >= surelyNot && unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) == nil && uint64(fd) >= limit.Cur-limit.Cur/4
 }
 
 // closeInput closes a descriptor that was only read, so has nothing to lose.

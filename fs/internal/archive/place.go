@@ -79,12 +79,11 @@ func (im *importer) link(id volume.ID, p place, old *volume.Attr) error {
 		} else if err := im.empty(old.ID); err != nil {
 			return err
 		}
-		defer im.v.NameChanged(p.dir, p.name)
-		if err := im.v.Rmdir(p.dir, p.name); err != nil {
+		if err := im.unlink(p, true); err != nil {
 			return err
 		}
 	}
-	if err := im.v.Link(id, p.dir, p.name, true); err != nil {
+	if err := im.v.ChangeName(p.dir, p.name, func() error { return im.v.Link(id, p.dir, p.name, true) }); err != nil {
 		return err
 	}
 	im.v.AttrChanged(id)
@@ -92,9 +91,16 @@ func (im *importer) link(id volume.ID, p place, old *volume.Attr) error {
 	return nil
 }
 
+func (im *importer) unlink(p place, isDir bool) error {
+	remove := im.v.Unlink
+	if isDir {
+		remove = im.v.Rmdir
+	}
+	return im.v.ChangeName(p.dir, p.name, func() error { return remove(p.dir, p.name) })
+}
+
 // replaced announces and counts a file that has taken the place of old.
 func (im *importer) replaced(p place, old *volume.Attr) {
-	im.v.NameChanged(p.dir, p.name)
 	if old.ID != 0 {
 		im.v.AttrChanged(old.ID)
 	}
@@ -111,14 +117,17 @@ func markFor(old *volume.Attr) byte {
 
 // makeDir puts a new directory at p in place of old, which is none.
 func (im *importer) makeDir(p place, old *volume.Attr, dir volume.NewFile) (volume.ID, error) {
-	defer im.v.NameChanged(p.dir, p.name)
 	if old.ID != 0 {
-		if err := im.v.Unlink(p.dir, p.name); err != nil {
+		if err := im.unlink(p, false); err != nil {
 			return 0, err
 		}
 		im.v.AttrChanged(old.ID)
 	}
-	attr, err := im.v.Create(p.dir, p.name, dir)
+	var attr volume.Attr
+	err := im.v.ChangeName(p.dir, p.name, func() (err error) {
+		attr, err = im.v.Create(p.dir, p.name, dir)
+		return err
+	})
 	if err != nil {
 		return 0, err
 	}

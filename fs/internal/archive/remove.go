@@ -55,13 +55,12 @@ func (im *importer) remove(dir volume.ID, e volume.Entry) error {
 	case isDir:
 		im.atlas.note(e.ID, p)
 		if err = im.empty(e.ID); err == nil {
-			err = im.v.Rmdir(dir, e.Name)
+			err = im.unlink(p, true)
 		}
 	default:
-		err = im.v.Unlink(dir, e.Name)
+		err = im.unlink(p, false)
 	}
 	if err == nil {
-		im.v.NameChanged(dir, e.Name)
 		im.v.AttrChanged(e.ID)
 		im.report(removed, p)
 		im.count(&im.result.Deleted, 1)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"sync"
 
+	"github.com/rdcfs/rdcfs/fs/internal/heal"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
@@ -47,11 +48,25 @@ func (im *importer) storeOrReuse(p place, m *metadata, old *volume.Attr, have *m
 	case have == nil:
 		return im.store(p, m, old, fill)
 	case im.mustCompare(m):
-		if id, err := im.store(p, m, old, im.unlessSame(old, m, fill)); !errors.Is(err, errSame) {
+		if id, err := im.storeUnlessSame(p, m, old, fill); !errors.Is(err, errSame) {
 			return id, err
 		}
 	}
 	return old.ID, im.reuse(p, old, have, m)
+}
+
+// storeUnlessSame also heals old from the new file, since snapshots may keep it.
+func (im *importer) storeUnlessSame(p place, m *metadata, old *volume.Attr, fill filler) (volume.ID, error) {
+	im.v.Hold(old.ID)
+	defer im.v.Release(old.ID, 1)
+	id, err := im.store(p, m, old, im.unlessSame(old, m, fill))
+	if err != nil || im.opts.DryRun {
+		return id, err
+	}
+	if err := heal.Pieces(im.ctx, im.v, old.ID, id); !isGone(err) {
+		return id, err
+	}
+	return id, nil
 }
 
 // store puts a new file at p in place of old, whatever that is, and counts it.
@@ -87,7 +102,11 @@ func (im *importer) install(p place, m *metadata, old *volume.Attr, fill filler)
 	if m.isRegular() {
 		whole.Data, whole.Codec = buffer[:m.size], im.opts.Codec
 	}
-	id, err := im.v.Install(p.dir, p.name, whole)
+	var id volume.ID
+	err := im.v.ChangeName(p.dir, p.name, func() (err error) {
+		id, err = im.v.Install(p.dir, p.name, whole)
+		return err
+	})
 	if err == nil {
 		im.replaced(p, old)
 	}

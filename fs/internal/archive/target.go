@@ -4,6 +4,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
@@ -11,6 +12,7 @@ import (
 
 // readable is what an import asks of a volume.
 type readable interface {
+	Store() *blockstore.Store
 	Attr(id volume.ID) (volume.Attr, error)
 	Lookup(dir volume.ID, name string) (volume.Attr, error)
 	EachEntry(dir volume.ID, visit func(volume.Entry) error) error
@@ -38,7 +40,7 @@ type target interface {
 	Sync() error
 	Hold(id volume.ID)
 	Release(id volume.ID, count uint32)
-	NameChanged(dir volume.ID, name string)
+	ChangeName(dir volume.ID, name string, change func() error) error
 	AttrChanged(id volume.ID)
 }
 
@@ -160,6 +162,8 @@ func (r *rehearsal) point(dir volume.ID, name string, id volume.ID) error {
 func (r *rehearsal) Unlink(dir volume.ID, name string) error { return r.point(dir, name, 0) }
 func (r *rehearsal) Rmdir(dir volume.ID, name string) error  { return r.Unlink(dir, name) }
 
+func (*rehearsal) ChangeName(_ volume.ID, _ string, change func() error) error { return change() }
+
 func (r *rehearsal) SetAttr(id volume.ID, _ volume.Change) error { return r.refuse(id, protected) }
 
 func (r *rehearsal) SetXattr(id volume.ID, _ volume.XattrChange) error {
@@ -172,5 +176,4 @@ func (*rehearsal) SetCodec(volume.ID, codec.Codec) error { return nil }
 func (*rehearsal) Sync() error                           { return nil }
 func (*rehearsal) Hold(volume.ID)                        {}
 func (*rehearsal) Release(volume.ID, uint32)             {}
-func (*rehearsal) NameChanged(volume.ID, string)         {}
 func (*rehearsal) AttrChanged(volume.ID)                 {}

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
+	"syscall"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 )
@@ -24,15 +26,13 @@ func FinishRestore(ctx context.Context, store *blockstore.Store, progress func(i
 		if err != nil || state.Restoring == Live {
 			return err
 		}
-		r := restore{have: live.scan(liveStart, liveEnd), want: NewTree(view, state.Restoring).scan(liveStart, liveEnd)}
-		r.have.next()
-		r.want.next()
+		r := newRestore(view, state.Restoring)
 		for !r.done() {
 			changes, err := r.differences()
 			if err := cmp.Or(err, ctx.Err()); err != nil {
 				return err
 			}
-			if err := Update(store, func(tx *Tx) error { return tx.restore(changes) }); err != nil {
+			if err := restoreSome(store, changes); err != nil {
 				return err
 			}
 			progress(r.inodes)
@@ -44,10 +44,43 @@ func FinishRestore(ctx context.Context, store *blockstore.Store, progress func(i
 	})
 }
 
+// restoreSome frees nothing, so on a full disk it leaves the reserve alone.
+func restoreSome(store *blockstore.Store, changes []change) error {
+	apply := func(tx *Tx) error { return tx.restore(changes) }
+	if err := Housekeep(store, apply); !errors.Is(err, syscall.ENOSPC) {
+		return err
+	}
+	if err := store.Reclaim(); err != nil {
+		return err
+	}
+	return Housekeep(store, apply)
+}
+
+// RestoreCost returns about the most that a restore adds to the index, and to the journal.
+func RestoreCost(ctx context.Context, view *blockstore.View, target SnapshotID) (size int64, err error) {
+	for r := newRestore(view, target); !r.done(); {
+		if _, err := r.differences(); err != nil {
+			return 0, err
+		} else if err := ctx.Err(); err != nil {
+			return 0, err
+		}
+		size = r.cost
+	}
+	return size, nil
+}
+
 type restore struct {
 	have, want *records
 	totals     Totals // of want, so far
 	inodes     int64  // of either
+	cost       int64  // of the differences so far: each puts a record into history, or the tree, or both
+}
+
+func newRestore(view *blockstore.View, target SnapshotID) *restore {
+	r := &restore{have: NewTree(view, Live).scan(liveStart, liveEnd), want: NewTree(view, target).scan(liveStart, liveEnd)}
+	r.have.next()
+	r.want.next()
+	return r
 }
 
 func (r *restore) done() bool { return r.have.key == "" && r.want.key == "" }
@@ -62,9 +95,11 @@ func (r *restore) differences() (changes []change, err error) {
 		}
 		if key != want.key {
 			changes = append(changes, change{key: key})
+			r.cost += int64(len(key) + len(have.record))
 		} else if key != have.key || !bytes.Equal(have.record, want.record) {
 			changes = append(changes, change{key, want.record})
 			size += len(want.record)
+			r.cost += int64(len(key) + len(have.record) + len(want.record))
 		}
 		if isInode(key) {
 			r.inodes++

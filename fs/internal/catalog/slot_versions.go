@@ -63,6 +63,20 @@ func (tx *Tx) Rehouse(old SlotVersion, slot Slot) error {
 	return tx.release(key, record)
 }
 
+// IsLiveAlone reports whether a slot was in the live tree when it was visited, and no snapshot sees it.
+func (tx *Tx) IsLiveAlone(slot SlotVersion) bool {
+	return slot.Death == Undying && slot.Birth > tx.State.newestSnapshot
+}
+
+// Replace is Rehouse for such a slot, whose stored size may change.
+func (tx *Tx) Replace(old SlotVersion, slot Slot) error {
+	now, err := tx.Slot(old.Ino, old.N)
+	if err != nil || !now.Equal(&old.Slot) {
+		return err
+	}
+	return tx.EditInode(old.Ino, func(n *Inode) error { return tx.PatchSlot(old.Ino, n, PlacedSlot{old.N, slot}) })
+}
+
 // namedUntil returns the epoch from which snapshots see a deleted file without a name.
 func (t *Tree) namedUntil(ino Ino) (until SnapshotID, err error) {
 	start := historyPrefix(prefix(ino, kindInode))

@@ -60,7 +60,9 @@ func (t *Tree) EachSpare(isHeld func(Ino) bool, pause func() error, visit func(S
 			}
 			visit(Spare{inoOf(old.key), int64(numberAt(old.key, prefixLength)), deathOf(old.key)}, &slot)
 		}
-		err = cmp.Or(err, pause())
+		if err == nil {
+			err = pause()
+		}
 	}
 	return err
 }

@@ -2,7 +2,6 @@ package diff
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"io/fs"
 
@@ -50,7 +49,13 @@ func (d *differ) sameContent(a, b *file) (bool, error) {
 			return false, nil // the rest awaits trimming
 		}
 		left, right := d.buffers[0][:size], d.buffers[1][:size]
-		err := cmp.Or(readSlot(a.Tree, first, left), readSlot(b.Tree, second, right), d.ctx.Err())
+		if err := d.ctx.Err(); err != nil {
+			return false, err
+		}
+		err := readSlot(a.Tree, first, left)
+		if err == nil {
+			err = readSlot(b.Tree, second, right)
+		}
 		// What is damaged, or has been freed meanwhile, cannot be called the same.
 		if errors.Is(err, blockstore.ErrDamaged) || err == fs.ErrNotExist { //nolint:errorlint // a wrapped one is the disk's
 			same = false

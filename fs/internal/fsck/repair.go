@@ -1,7 +1,6 @@
 package fsck
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -82,10 +81,13 @@ func growTo(ino catalog.Ino, blocks int64) fix {
 			}
 		}
 		start := (blocks - 1) * codec.BlockSize
-		return cmp.Or(err, tx.EditInode(ino, func(n *catalog.Inode) error {
+		if err != nil {
+			return err
+		}
+		return tx.EditInode(ino, func(n *catalog.Inode) error {
 			n.Size = start + min(last, math.MaxInt64-start)
 			return nil
-		}))
+		})
 	})
 }
 
@@ -139,11 +141,14 @@ func adopt(ino catalog.Ino) fix {
 				}
 				return true
 			})
-			for _, e := range old {
-				err = cmp.Or(err, tx.DeleteEntry(n.Parent, e))
+			for i := 0; i < len(old) && err == nil; i++ {
+				err = tx.DeleteEntry(n.Parent, old[i])
+			}
+			if err != nil {
+				return err
 			}
 			n.Parent = home
-			return cmp.Or(err, addEntry(tx, home, fmt.Sprintf("#%d", ino), ino, n.Type()))
+			return addEntry(tx, home, fmt.Sprintf("#%d", ino), ino, n.Type())
 		})
 	})
 }
@@ -172,6 +177,9 @@ func lostAndFound(tx *catalog.Tx) (catalog.Ino, error) {
 		if err != nil {
 			return 0, err
 		}
-		return ino, cmp.Or(tx.PutInode(ino, privateInode(syscall.S_IFDIR)), addEntry(tx, catalog.Root, name, ino, syscall.S_IFDIR))
+		if err := tx.PutInode(ino, privateInode(syscall.S_IFDIR)); err != nil {
+			return 0, err
+		}
+		return ino, addEntry(tx, catalog.Root, name, ino, syscall.S_IFDIR)
 	}
 }

@@ -1,7 +1,7 @@
 package fusefs
 
 import (
-	"cmp"
+	"math"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -17,7 +17,7 @@ func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 	if in.Flags()&fuse.FUSE_GETATTR_FH == 0 || in.Fh()&mayWrite == 0 {
 		return a.replyAttr(id, out)
 	}
-	if err := cmp.Or(a.awaitUpload(in.Pid), a.admitWrite(id)); err != nil {
+	if err := a.admitWrite(&in.InHeader); err != nil {
 		return a.status(err)
 	}
 	attr, err := a.v.Attr(id)
@@ -81,6 +81,8 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 	}
 	if !status.Ok() {
 		return status
+	} else if change.Size != nil {
+		a.writers.replace(id, span{*change.Size, math.MaxInt64})
 	}
 	return a.replyAttr(id, out)
 }
@@ -125,5 +127,5 @@ func (a *adapter) changeXattr(header *fuse.InHeader, change volume.XattrChange) 
 	}
 	change.KeepCtime = !ownsCtime(&attr)
 	change.ClearSgid = change.Name == acl.AccessXattr && losesSgid(&header.Caller, &attr)
-	return a.status(a.v.SetXattr(attr.ID, change))
+	return a.status(a.volumeFor(header).SetXattr(attr.ID, change))
 }

@@ -21,7 +21,9 @@ func (s *Server) WriteBack() error { return s.adapter.writeBack() }
 func (s *Server) Sync() error {
 	a := s.adapter
 	lossOfOpen := a.writeBack()
-	return errors.Join(cmp.Or(a.writers.takeLoss(), lossOfOpen), a.v.Sync())
+	loss := a.writers.takeLoss()
+	syncErr := a.v.Sync()
+	return errors.Join(cmp.Or(loss, lossOfOpen), syncErr)
 }
 
 func (a *adapter) writeBack() error {
@@ -30,7 +32,34 @@ func (a *adapter) writeBack() error {
 	// The kernel goes through a file page by page, and would never catch up with a writer.
 	resume := a.writers.pause()
 	files := a.writers.all()
-	var nodes []uint64
+	nodes := a.startWriteBack(files)
+	resume()
+	a.awaitLocks(nodes)
+	a.awaitBacklog(nodes)
+	return a.writers.takeLossOf(files)
+}
+
+// Freeze implements volume.Cache. It is writeBack, and then lets in neither a
+// write(2) nor a change of names, since those could get ahead of earlier writes.
+func (a *adapter) Freeze() (thaw func(), err error) {
+	a.barrierMu.Lock()
+	resume := a.writers.pause()
+	files := a.writers.all()
+	nodes := a.startWriteBack(files)
+	a.awaitLocks(nodes)
+	a.awaitBacklog(nodes)
+	// A rename holds its file's lock, so names can be stopped only now. A write(2)
+	// that was let in just before the pause may have ended since.
+	a.namesGate.Lock()
+	a.awaitBacklog(a.startWriteBack(files))
+	return func() {
+		a.namesGate.Unlock()
+		resume()
+		a.barrierMu.Unlock()
+	}, a.writers.takeLossOf(files)
+}
+
+func (a *adapter) startWriteBack(files map[volume.ID]*writer) (nodes []uint64) {
 	for id := range files {
 		nodes = append(nodes, uint64(id))
 		a.ForgetAttr(id)
@@ -38,27 +67,36 @@ func (a *adapter) writeBack() error {
 	for _, node := range nodes {
 		a.kernel.InvalidatePages(node, 0, 0)
 	}
-	resume()
-	if fusedev.HidesWrites() {
-		// A truncation or an fsync keeps other writes of its file out of the backlog while it lasts.
-		for _, node := range nodes {
-			a.kernel.AwaitLock(node)
-		}
+	return nodes
+}
+
+// awaitLocks outlasts any truncation or fsync, which keeps other writes of its file out of the backlog.
+func (a *adapter) awaitLocks(nodes []uint64) {
+	if !fusedev.HidesWrites() {
+		return
 	}
+	for _, node := range nodes {
+		a.kernel.AwaitLock(node)
+	}
+}
+
+func (a *adapter) awaitBacklog(nodes []uint64) {
 	// A page that was in the backlog already joins it again only when that write is answered.
 	for range 2 {
 		a.kernel.AwaitBacklog(nodes)
 	}
-	return a.writers.takeLossOf(files)
 }
 
 // admitWrite answers the question that the kernel asks before a write(2).
-func (a *adapter) admitWrite(id volume.ID) error {
-	resume, refusal := a.writers.admit(id)
+func (a *adapter) admitWrite(header *fuse.InHeader) error {
+	if err := a.awaitUpload(header); err != nil {
+		return err
+	}
+	resume, refusal := a.writers.admit(node(header), header.Pid)
 	if resume != nil {
 		a.kernel.Aside(func() { <-resume })
 	}
-	if a.v.HasRoomAfter(refusal, 2*fusedev.MaxRequest) {
+	if refusal != nil && a.volumeFor(header).HasRoomAfter(refusal, 2*fusedev.MaxRequest) {
 		return nil // fsync and close still tell of the loss
 	}
 	return refusal
@@ -80,7 +118,9 @@ func (a *adapter) syncForUmount(caller uint32) {
 		return
 	}
 	a.kernel.Aside(func() {
-		if err := cmp.Or(a.writeBack(), a.v.Sync()); err != nil {
+		loss := a.writeBack()
+		syncErr := a.v.Sync()
+		if err := cmp.Or(loss, syncErr); err != nil {
 			a.log.Error("written data is not durable", "error", err)
 		}
 	})

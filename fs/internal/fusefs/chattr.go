@@ -104,9 +104,7 @@ func (a *adapter) setFlags(caller *fuse.Caller, attr *volume.Attr, flags catalog
 	if file := uint64(attr.ID); protection != 0 && a.writers.has(attr.ID) {
 		a.kernel.Aside(func() {
 			a.kernel.InvalidatePages(file, 0, 0)
-			for range 2 { // as in writeBack
-				a.kernel.AwaitBacklog([]uint64{file})
-			}
+			a.awaitBacklog([]uint64{file})
 		})
 	}
 	defer a.ForgetAttr(attr.ID)

@@ -14,9 +14,10 @@ func (a *adapter) Lookup(_ <-chan struct{}, header *fuse.InHeader, name string, 
 	if isDot(name) {
 		return a.lookupDot(header, name, out)
 	}
+	look := a.unsettled.look()
 	attr, err := a.v.Lookup(node(header), name)
 	if err == nil {
-		a.fillFound(header, name, out, &attr)
+		a.fillFound(header, name, out, &attr, look)
 		return fuse.OK
 	} else if status := a.status(err); status != fuse.ENOENT {
 		return status
@@ -24,13 +25,13 @@ func (a *adapter) Lookup(_ <-chan struct{}, header *fuse.InHeader, name string, 
 		return fuse.Status(syscall.ESTALE)
 	}
 	// Node 0 lets the kernel remember that the name is missing.
-	out.SetEntryTimeout(cacheTime)
+	out.SetEntryTimeout(look.cacheTime(node(header), name))
 	return fuse.OK
 }
 
 // fillFound is fillEntry for a name that was there already, perhaps in a snapshot.
-func (a *adapter) fillFound(header *fuse.InHeader, name string, out *fuse.EntryOut, attr *volume.Attr) {
-	a.fillEntry(out, attr)
+func (a *adapter) fillFound(header *fuse.InHeader, name string, out *fuse.EntryOut, attr *volume.Attr, look look) {
+	a.fillEntry(out, attr, look.cacheTime(node(header), name))
 	a.disarmDevice(header, out, attr)
 	if node(header).HoldsSnapshots() {
 		a.visited.add(attr.ID, name)
@@ -42,13 +43,20 @@ func newFile(header *fuse.InHeader, mode, umask uint32) volume.NewFile {
 }
 
 func (a *adapter) create(header *fuse.InHeader, name string, file volume.NewFile, out *fuse.EntryOut) fuse.Status {
-	a.lastWriter.Store(header.Pid)
-	attr, err := a.v.Create(node(header), name, file)
-	status := a.nameStatus(err)
+	look := a.unsettled.look()
+	attr, status := a.makeFile(header, name, file)
 	if status.Ok() {
-		a.fillEntry(out, &attr)
+		a.fillEntry(out, &attr, look.cacheTime(node(header), name))
 	}
 	return status
+}
+
+func (a *adapter) makeFile(header *fuse.InHeader, name string, file volume.NewFile) (attr volume.Attr, status fuse.Status) {
+	status = a.changeNames(header, func(v *volume.Volume) (err error) {
+		attr, err = v.Create(node(header), name, file)
+		return err
+	})
+	return attr, status
 }
 
 func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -72,25 +80,25 @@ func (a *adapter) Symlink(_ <-chan struct{}, header *fuse.InHeader, target, name
 
 func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	defer a.time("link").stop()
-	id := volume.ID(in.Oldnodeid)
-	if status := a.nameStatus(a.v.Link(id, node(&in.InHeader), name, false)); !status.Ok() {
+	id, dir, look := volume.ID(in.Oldnodeid), node(&in.InHeader), a.unsettled.look()
+	if status := a.changeNames(&in.InHeader, func(v *volume.Volume) error { return v.Link(id, dir, name, false) }); !status.Ok() {
 		return status
 	}
 	attr, err := a.v.Attr(id)
 	if err == nil {
-		a.fillEntry(out, &attr)
+		a.fillEntry(out, &attr, look.cacheTime(dir, name))
 	}
 	return a.status(err)
 }
 
 func (a *adapter) Unlink(_ <-chan struct{}, header *fuse.InHeader, name string) fuse.Status {
 	defer a.time("unlink").stop()
-	return a.nameStatus(a.v.Unlink(node(header), name))
+	return a.changeNames(header, func(v *volume.Volume) error { return v.Unlink(node(header), name) })
 }
 
 func (a *adapter) Rmdir(_ <-chan struct{}, header *fuse.InHeader, name string) fuse.Status {
 	defer a.time("rmdir").stop()
-	return a.nameStatus(a.v.Rmdir(node(header), name))
+	return a.changeNames(header, func(v *volume.Volume) error { return v.Rmdir(node(header), name) })
 }
 
 func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
@@ -99,7 +107,30 @@ func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) 
 	if in.Flags&unix.RENAME_WHITEOUT != 0 {
 		whiteout = new(newFile(&in.InHeader, syscall.S_IFCHR, 0))
 	}
-	return a.nameStatus(a.v.RenameLeaving(whiteout, node(&in.InHeader), from, volume.ID(in.Newdir), to, in.Flags&^unix.RENAME_WHITEOUT))
+	fromDir, toDir := node(&in.InHeader), volume.ID(in.Newdir)
+	targets := []placedName{{toDir, to}}
+	if in.Flags&unix.RENAME_EXCHANGE != 0 {
+		targets = append(targets, placedName{fromDir, from})
+	}
+	for _, target := range targets {
+		a.unsettled.admitRename(target, a.kernel.Aside)
+	}
+	status := a.changeNames(&in.InHeader, func(v *volume.Volume) error {
+		return v.RenameLeaving(whiteout, fromDir, from, toDir, to, in.Flags&^unix.RENAME_WHITEOUT)
+	})
+	if status.Ok() && fromDir != toDir {
+		for _, target := range targets {
+			a.forgetListing(target)
+		}
+	}
+	return status
+}
+
+// forgetListing is for a directory that has moved, since its ".." is in the kernel's copy of its listing.
+func (a *adapter) forgetListing(moved placedName) {
+	if attr, err := a.v.Lookup(moved.dir, moved.name); err == nil && attr.IsDir() {
+		a.kernel.Aside(func() { a.kernel.InvalidatePages(uint64(attr.ID), 0, 0) })
+	}
 }
 
 // OpenDir tells the kernel that it need not ask: a listing keeps no state here.
@@ -122,12 +153,13 @@ func (a *adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntry
 
 func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	defer a.time("readdir").stop()
+	look := a.unsettled.look()
 	return a.list(in, minDirentPlus, func(e fuse.DirEntry) bool {
 		entry := out.AddDirLookupEntry(e)
 		if entry != nil && e.Off >= volume.FirstCookie {
 			// Without attributes the name is still listed, and its lookup tells why.
 			if attr, err := a.v.Attr(volume.ID(e.Ino)); err == nil {
-				a.fillFound(&in.InHeader, e.Name, entry, &attr)
+				a.fillFound(&in.InHeader, e.Name, entry, &attr, look)
 			}
 		}
 		return entry != nil

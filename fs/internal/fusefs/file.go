@@ -1,9 +1,11 @@
 package fusefs
 
 import (
+	"context"
 	"errors"
 	"math"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -11,8 +13,8 @@ import (
 	"github.com/rdcfs/rdcfs/fs/internal/volume"
 )
 
-// A handle says only what it may do.
-const mayRead, mayWrite = 1, 2
+// A handle says what it may do. Above that, it has the count of the file's writes that had failed when it was opened.
+const mayRead, mayWrite, handleFlagBits = 1, 2, 2
 
 func handleFor(flags uint32) uint64 {
 	switch flags & syscall.O_ACCMODE {
@@ -39,7 +41,7 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	if out.Fh&mayWrite == 0 {
 		err = a.checkExecution(in)
 	} else {
-		err = a.openToWrite(id, in)
+		err = a.openToWrite(id, in, out)
 	}
 	if err == nil && out.Fh&mayRead != 0 && in.Flags&syscall.O_NOATIME == 0 {
 		a.noteAccess(id)
@@ -47,65 +49,80 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	return a.status(err)
 }
 
-func (a *adapter) openToWrite(id volume.ID, in *fuse.OpenIn) error {
+func (a *adapter) openToWrite(id volume.ID, in *fuse.OpenIn, out *fuse.OpenOut) error {
 	// Counted first, so that a chattr either finds this writer or is seen here.
-	first := a.writers.count(id, 1)
+	first, failures := a.writers.open(id, in.Pid)
 	attr, err := a.v.Attr(id)
 	if err == nil {
 		err = a.v.CheckOpenToWrite(&attr, int(in.Flags))
 	}
 	if err != nil {
-		if a.writers.count(id, -1) {
-			a.refreshBlocks(id)
-		}
+		a.closeWriter(id)
 		return err
 	}
-	if a.lastWriter.Store(in.Pid); first && attr.Stored == 0 {
-		a.ForgetAttr(id) // as in refreshBlocks
+	out.Fh |= failures << handleFlagBits
+	if first && attr.Stored == 0 || a.writers.mustAsk(id) {
+		a.ForgetAttr(id) // the first as in refreshBlocks
 	}
 	return nil
 }
 
 func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	if id := node(&in.InHeader); in.Fh&mayWrite != 0 && a.writers.count(id, -1) {
-		a.refreshBlocks(id)
+	if in.Fh&mayWrite != 0 {
+		a.closeWriter(node(&in.InHeader))
 	}
 }
 
-// Flush tells the kernel that it need not ask. It still writes a file's pages
-// on close, and reports their errors.
-func (a *adapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+func (a *adapter) closeWriter(id volume.ID) {
+	last, lost := a.writers.close(id)
+	if last {
+		a.refreshBlocks(id)
+	}
+	if len(lost) > 0 {
+		// A program that checks the copy must not find the missing bytes in the cache.
+		go a.kernel.InvalidatePages(uint64(id), 0, 0)
+	}
+}
 
 func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	defer a.time("create").stop()
-	a.lastWriter.Store(in.Pid)
-	attr, err := a.v.Create(node(&in.InHeader), name, newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
-	status := a.nameStatus(err)
+	look := a.unsettled.look()
+	attr, status := a.makeFile(&in.InHeader, name, newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	if status.Ok() {
-		a.openNew(&attr, in, out)
+		a.openNew(&attr, in, out, look.cacheTime(node(&in.InHeader), name))
+	} else if status == fuse.Status(syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {
+		// An import has made the file since the kernel looked. This has it look again, and open that.
+		return fuse.Status(syscall.ESTALE)
 	}
 	return status
 }
 
 func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	defer a.time("create").stop()
-	attr, err := a.v.CreateUnlinked(node(&in.InHeader), newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
+	attr, err := a.volumeFor(&in.InHeader).CreateUnlinked(node(&in.InHeader), newFile(&in.InHeader, syscall.S_IFREG|in.Mode&0o7777, in.Umask))
 	if err == nil {
-		a.openNew(&attr, in, out)
+		a.openNew(&attr, in, out, cacheTime)
 		a.v.Release(attr.ID, 1)
 	}
 	return a.status(err)
 }
 
-func (a *adapter) openNew(attr *volume.Attr, in *fuse.CreateIn, out *fuse.CreateOut) {
-	a.writers.count(attr.ID, 1)
-	a.fillEntry(&out.EntryOut, attr)
+func (a *adapter) openNew(attr *volume.Attr, in *fuse.CreateIn, out *fuse.CreateOut, nameTime time.Duration) {
+	a.writers.open(attr.ID, in.Pid)
+	a.fillEntry(&out.EntryOut, attr, nameTime)
 	out.Fh, out.OpenFlags = handleFor(in.Flags)|mayWrite, fuse.FOPEN_KEEP_CACHE
 }
 
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	defer a.time("read").stop()
-	n, err := a.v.Read(node(&in.InHeader), int64(in.Offset), buf[:min(len(buf), int(in.Size))])
+	id, buf := node(&in.InHeader), buf[:min(len(buf), int(in.Size))]
+	if err := a.writers.checkStored(id, spanAt(in.Offset, len(buf))); err != nil {
+		return nil, a.status(err)
+	}
+	n, err := a.local.Read(id, int64(in.Offset), buf)
+	if errors.Is(err, context.Canceled) {
+		n, err = a.download(in, buf)
+	}
 	if err != nil {
 		// With any result, go-fuse would drop the error, and the kernel read zeros.
 		return nil, a.status(err)
@@ -115,23 +132,21 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Rea
 
 func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	defer a.time("write").stop()
-	id := node(&in.InHeader)
+	id, written := node(&in.InHeader), spanAt(in.Offset, len(data))
 	var err error
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 		err = a.dropPrivileges(id, &in.Caller)
 	}
 	if err == nil {
-		err = a.v.Write(id, int64(in.Offset), data)
+		err = a.volumeForWrite(in).Write(id, written.start, data)
 	}
 	status := a.status(err)
-	if err != nil && in.WriteFlags&fuse.WRITE_CACHE != 0 {
-		a.writers.lose(id, err, syscall.Errno(status))
-		a.ForgetAttr(id)
-		if status == fuse.EPERM {
-			// The cache must not show what the file's flags have kept out. This waits for the answer.
-			go a.kernel.InvalidatePages(uint64(id), int64(in.Offset), int64(len(data)))
-		}
-	} else if a.v.Crowded() {
+	if err == nil {
+		a.writers.replace(id, written)
+	} else if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		a.lose(id, written, err, syscall.Errno(status))
+	}
+	if a.v.Crowded() {
 		a.ForgetAttr(id) // so that the next write(2) asks
 	}
 	return uint32(len(data)), status
@@ -144,15 +159,34 @@ func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 func (a *adapter) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	defer a.time("fallocate").stop()
-	return a.status(a.v.Fallocate(node(&in.InHeader), in.Mode, int64(in.Offset), int64(in.Length)))
+	id, offset, length := node(&in.InHeader), int64(in.Offset), int64(in.Length)
+	err := a.volumeFor(&in.InHeader).Fallocate(id, in.Mode, offset, length)
+	switch zeroes := in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0; {
+	case zeroes && err == nil:
+		a.writers.replace(id, span{offset, offset + length})
+	case zeroes:
+		// It may have stopped halfway, and the kernel drops its pages only after a success.
+		a.kernel.Aside(func() { a.kernel.InvalidatePages(uint64(id), offset, length) })
+	}
+	return a.status(err)
 }
+
+// copyThroughCache has the kernel make this one copy itself, by reading and writing.
+const copyThroughCache = fuse.Status(syscall.EOPNOTSUPP)
 
 func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	defer a.time("copy_file_range").stop()
 	to := volume.Span{ID: volume.ID(in.NodeIdOut), Offset: int64(in.OffOut)}
 	from := volume.Span{ID: node(&in.InHeader), Offset: int64(in.OffIn)}
-	copied, err := a.v.Copy(to, from, int64(min(in.Len, 1<<30)))
-	if copied > 0 {
+	length := int(min(in.Len, 1<<30))
+	if a.writers.checkStored(from.ID, spanAt(in.OffIn, length)) != nil {
+		return 0, copyThroughCache
+	}
+	copied, err := a.volumeFor(&in.InHeader).Copy(to, from, int64(length))
+	if copied == 0 && err == nil {
+		return 0, copyThroughCache // only the kernel knows whether the source really ends here
+	} else if copied > 0 {
+		a.writers.replace(to.ID, spanAt(in.OffOut, int(copied)))
 		// The kernel must learn what has changed. The next call meets the error again.
 		return uint32(copied), fuse.OK
 	}

@@ -31,19 +31,22 @@ const (
 )
 
 type adapter struct {
-	fuse.RawFileSystem // ENOSYS, which turns FLUSH and OPENDIR off
+	fuse.RawFileSystem // ENOSYS, which turns OPENDIR off
 
 	v       *volume.Volume
+	local   *volume.Volume // v, for a caller that does not wait for the remote
 	kernel  *fusedev.Device
 	log     *slog.Logger
 	observe func(op string, took time.Duration)
 	flags   atomic.Uintptr // of the mount
 
-	writers    writers
-	lastWriter atomic.Uint32 // the thread that has last asked to write or create
-	barrierMu  sync.Mutex
-	anchor     anchor
-	visited    visited
+	writers   writers
+	unsettled unsettled
+	downloads downloads
+	barrierMu sync.Mutex
+	namesGate sync.RWMutex // shared by the changes to names, so that a snapshot can stop them
+	anchor    anchor
+	visited   visited
 }
 
 func (a *adapter) String() string { return "rdcfs" }
@@ -77,8 +80,8 @@ func (a *adapter) status(err error) fuse.Status {
 		return fuse.Status(errno)
 	}
 	switch {
-	case errors.Is(err, blockstore.ErrDamaged):
-		// The volume and the store have logged it.
+	case errors.Is(err, blockstore.ErrDamaged), errors.Is(err, errNotStored):
+		// It has been logged.
 	case errors.Is(err, syscall.ENOSPC):
 		return fuse.Status(syscall.ENOSPC)
 	case errors.Is(err, syscall.EDQUOT):
@@ -89,8 +92,13 @@ func (a *adapter) status(err error) fuse.Status {
 	return fuse.EIO
 }
 
-// nameStatus is status for a change to a directory.
-func (a *adapter) nameStatus(err error) fuse.Status {
+// changeNames makes a change to directories for the caller of a request.
+func (a *adapter) changeNames(header *fuse.InHeader, change func(*volume.Volume) error) fuse.Status {
+	if !a.namesGate.TryRLock() {
+		a.kernel.Aside(a.namesGate.RLock)
+	}
+	err := change(a.volumeFor(header))
+	a.namesGate.RUnlock()
 	if err == nil && a.mountHas(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) {
 		err = a.v.Store().Sync()
 	}
@@ -115,10 +123,10 @@ func (a *adapter) fillAttr(out *fuse.Attr, attr *volume.Attr) time.Duration {
 }
 
 // fillEntry holds the inode until the kernel forgets it.
-func (a *adapter) fillEntry(out *fuse.EntryOut, attr *volume.Attr) {
+func (a *adapter) fillEntry(out *fuse.EntryOut, attr *volume.Attr, nameTime time.Duration) {
 	a.v.Hold(attr.ID)
 	out.NodeId, out.Generation = uint64(attr.ID), generation(attr)
-	out.SetEntryTimeout(cacheTime)
+	out.SetEntryTimeout(nameTime)
 	out.SetAttrTimeout(a.fillAttr(&out.Attr, attr))
 }
 

@@ -30,7 +30,7 @@ func (a *adapter) lookupDot(header *fuse.InHeader, name string, out *fuse.EntryO
 		err = syscall.ESTALE
 	}
 	if err == nil {
-		a.fillEntry(out, &attr)
+		a.fillEntry(out, &attr, cacheTime)
 		a.disarmDevice(header, out, &attr)
 	}
 	return a.status(err)

@@ -45,13 +45,13 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 	}
 	a := &adapter{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
-		v:             v, kernel: device, log: opts.Logger, observe: opts.Observe,
-		writers: writers{files: map[volume.ID]*writer{}},
-		visited: visited{byID: map[volume.ID]*visit{}, byName: map[string]*visit{}},
+		v:             v, local: withoutWaiting(v), kernel: device, log: opts.Logger, observe: opts.Observe,
+		writers:   writers{files: map[volume.ID]*writer{}},
+		unsettled: unsettled{changes: map[placedName]*nameChange{}},
+		visited:   visited{byID: map[volume.ID]*visit{}, byName: map[string]*visit{}},
 	}
 	a.flags.Store(opts.Flags)
 	v.SetCache(a)
-	v.GiveUpWhen(func() bool { return isToldToStop(a.lastWriter.Load()) })
 	// With CAP_ASYNC_DIO, the cache can keep bytes that a direct write has replaced.
 	const capabilities = fuse.CAP_WRITEBACK_CACHE | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DONT_MASK
 	s := &Server{adapter: a, served: serve(device, a, capabilities, opts.Logger)}

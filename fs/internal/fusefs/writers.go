@@ -1,7 +1,6 @@
 package fusefs
 
 import (
-	"fmt"
 	"maps"
 	"sync"
 	"sync/atomic"
@@ -22,12 +21,19 @@ type writers struct {
 	loss   error         // of a cached write that no sync has reported
 	// alerts counts the reasons why some write(2) must ask.
 	alerts atomic.Int32
+	// incomplete counts the files that lack bytes.
+	incomplete atomic.Int32
 }
 
 type writer struct {
 	handles int
-	refusal error // for the next write(2)
-	loss    error // of a cached write that no barrier has reported
+	thread  uint32 // the last that has asked to write
+	refusal error  // for the next write(2)
+	loss    error  // of a cached write that no barrier has reported
+
+	lost     spans // what cached writes have failed to store, and nothing has replaced
+	errno    syscall.Errno
+	failures uint64
 }
 
 func (w *writers) has(id volume.ID) bool {
@@ -42,8 +48,8 @@ func (w *writers) all() map[volume.ID]*writer {
 	return maps.Clone(w.files)
 }
 
-// count reports whether the file got its first handle or lost its last.
-func (w *writers) count(id volume.ID, change int) bool {
+// open counts a handle. It reports whether that is the file's first, and how many writes have failed so far.
+func (w *writers) open(id volume.ID, thread uint32) (first bool, failures uint64) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	file := w.files[id]
@@ -51,11 +57,34 @@ func (w *writers) count(id volume.ID, change int) bool {
 		file = &writer{}
 		w.files[id] = file
 	}
-	if file.handles += change; file.handles == 0 {
-		w.setRefusal(file, nil)
-		delete(w.files, id)
+	file.handles++
+	file.thread = thread
+	return file.handles == 1, file.failures
+}
+
+// close reports whether that was the file's last handle, and if so, which bytes the file lacks.
+func (w *writers) close(id volume.ID) (last bool, lost spans) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	file := w.files[id]
+	if file.handles--; file.handles > 0 {
+		return false, nil
 	}
-	return file.handles == change || file.handles == 0
+	lost = file.lost
+	w.setLost(file, nil)
+	w.setRefusal(file, nil)
+	delete(w.files, id)
+	return true, lost
+}
+
+// threadOf returns the thread whose data the kernel is most likely writing, or 0.
+func (w *writers) threadOf(id volume.ID) uint32 {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if file := w.files[id]; file != nil {
+		return file.thread
+	}
+	return 0
 }
 
 func (w *writers) setRefusal(file *writer, refusal error) {
@@ -65,37 +94,6 @@ func (w *writers) setRefusal(file *writer, refusal error) {
 		w.alerts.Add(-1)
 	}
 	file.refusal = refusal
-}
-
-// lose records that the kernel has dropped pages which could not be stored.
-func (w *writers) lose(id volume.ID, cause error, errno syscall.Errno) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.loss = fmt.Errorf("some data that was written to the mount could not be stored: %w", errno)
-	if file := w.files[id]; file != nil {
-		file.loss = w.loss
-		w.setRefusal(file, cause)
-	}
-}
-
-// takeLossOf reports, once, that one of the files has lost data.
-func (w *writers) takeLossOf(files map[volume.ID]*writer) (loss error) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for _, file := range files {
-		if file.loss != nil {
-			loss, file.loss = file.loss, nil
-		}
-	}
-	return loss
-}
-
-// takeLoss reports, once, that any file has lost data.
-func (w *writers) takeLoss() (loss error) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	loss, w.loss = w.loss, nil
-	return loss
 }
 
 // mustAsk reports whether the kernel may not keep a file's attributes.
@@ -109,12 +107,12 @@ func (w *writers) mustAsk(id volume.ID) bool {
 	return file != nil && (file.refusal != nil || w.resume != nil)
 }
 
-// admit returns what a write(2) must wait for, if anything, and why it must fail.
-func (w *writers) admit(id volume.ID) (resume <-chan struct{}, refusal error) {
+// admit returns what a thread's write(2) must wait for, if anything, and why it must fail.
+func (w *writers) admit(id volume.ID, thread uint32) (resume <-chan struct{}, refusal error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if file := w.files[id]; file != nil {
-		refusal = file.refusal
+		file.thread, refusal = thread, file.refusal
 		w.setRefusal(file, nil)
 	}
 	return w.resume, refusal

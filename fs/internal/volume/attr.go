@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"cmp"
 	"syscall"
 	"time"
 
@@ -136,7 +135,9 @@ func (v *Volume) CodecOf(n *catalog.Inode) codec.Codec {
 // changes no content, so a file's flags do not stand in its way.
 func (v *Volume) SetCodec(id ID, c codec.Codec) error {
 	// What was written before keeps the codec that it was written under.
-	if err := cmp.Or(v.checkRoomToChange(), v.Flush(id)); err != nil {
+	if err := v.checkRoomToChange(); err != nil {
+		return err
+	} else if err := v.Flush(id); err != nil {
 		return err
 	}
 	return v.change(id, func(_ *catalog.Tx, n *catalog.Inode) error {

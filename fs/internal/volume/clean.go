@@ -31,7 +31,25 @@ func (v *Volume) cleanInBackground(ctx context.Context) {
 		if err := v.clean(ctx); !errors.Is(err, syscall.ENOSPC) {
 			v.warn("deleted files were not freed", err)
 		} else {
-			time.AfterFunc(roomDelay, func() { signal(v.cleanSoon) })
+			v.awaitRoomToClean(ctx)
+			signal(v.cleanSoon)
+		}
+	}
+}
+
+// awaitRoomToClean returns early if the store has shrunk its journal and index, or there is more to clean.
+func (v *Volume) awaitRoomToClean(ctx context.Context) {
+	due, tick := time.After(roomDelay), time.NewTicker(cleanDelay)
+	defer tick.Stop()
+	for before := v.store.Stats().MetadataBytes; v.store.Stats().MetadataBytes > before-worthAnotherRound; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-due:
+			return
+		case <-v.cleanSoon:
+			return
+		case <-tick.C:
 		}
 	}
 }
@@ -56,7 +74,9 @@ func (v *Volume) cleanUntil(ctx context.Context, how effort, enough func() bool)
 		more, err = v.cleanStep(func() (bool, error) { return v.sweeper.Step(v.store) })
 	}
 	if how == thorough && errors.Is(errors.Join(err, failure), syscall.ENOSPC) && !stopped() {
-		err = cmp.Or(v.freeByBlock(stopped), err)
+		if byBlockErr := v.freeByBlock(stopped); byBlockErr != nil {
+			err = byBlockErr
+		}
 	}
 	if err = cmp.Or(err, failure, ctx.Err()); err != nil || enough() {
 		v.orphans.Store(true)
@@ -88,7 +108,9 @@ func (v *Volume) finishAll(stopped func() bool) (failure error) {
 		}
 		// One file that cannot be freed must not keep the others.
 		for _, after = range inos {
-			failure = cmp.Or(failure, v.finish(ID(after), stopped))
+			if err := v.finish(ID(after), stopped); failure == nil {
+				failure = err
+			}
 		}
 	}
 	return failure

@@ -16,14 +16,16 @@ type Span struct {
 }
 
 // Copy copies length bytes between ranges that do not overlap, and changes none
-// of the times. Past the source's end it copies zeros. For each whole block of
+// of the times. It stops at the source's end. For each whole block of
 // the target, it shares the source's blocks without reading them, at any offset,
 // if they have the target's codec. If it fails, it has copied the count that it returns.
 func (v *Volume) Copy(to, from Span, length int64) (copied int64, err error) {
 	if min(to.Offset, from.Offset, length) < 0 || max(to.Offset, from.Offset) > math.MaxInt64-length {
 		return 0, syscall.EINVAL
 	}
-	if err := cmp.Or(v.Writable(to.ID), v.Flush(from.ID)); err != nil {
+	if err := v.Writable(to.ID); err != nil {
+		return 0, err
+	} else if err := v.Flush(from.ID); err != nil {
 		return 0, err
 	}
 	var buffer []byte
@@ -41,16 +43,22 @@ func (v *Volume) Copy(to, from Span, length int64) (copied int64, err error) {
 				done, unshared = min(length-copied, unshared)/blockSize*blockSize, min(2*unshared, blocksPerBatch*blockSize)
 			}
 			buffer = append(buffer[:0], make([]byte, done)...)
-			if _, err = v.Read(from.ID, from.Offset, buffer); err == nil {
-				err = v.Write(to.ID, to.Offset, buffer)
-			}
+			done, err = v.copyThrough(buffer, to, from)
 		}
-		if err != nil {
+		if err != nil || done == 0 {
 			return copied, err
 		}
 		to.Offset, from.Offset, copied = to.Offset+done, from.Offset+done, copied+done
 	}
 	return copied, nil
+}
+
+func (v *Volume) copyThrough(buffer []byte, to, from Span) (int64, error) {
+	n, err := v.Read(from.ID, from.Offset, buffer)
+	if err != nil {
+		return 0, err
+	}
+	return int64(n), v.Write(to.ID, to.Offset, buffer[:n])
 }
 
 // share copies as much of a range as it can by sharing, and returns that length.
@@ -73,6 +81,7 @@ func (v *Volume) share(to, from Span, length int64) (shared int64, err error) {
 			if err = cmp.Or(err, checkRegular(&source)); err != nil {
 				return err
 			}
+			length = max(min(length, source.Size-from.Offset), 0)
 			// A last, short block can be shared only if it ends both files.
 			if from.Offset+length < source.Size || to.Offset+length < n.Size {
 				length -= length % blockSize

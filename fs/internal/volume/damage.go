@@ -51,13 +51,14 @@ func (v *Volume) logDamage() {
 	for ; len(d.queue) > 0; d.queue = d.queue[1:] {
 		r := d.queue[0]
 		d.mu.Unlock()
-		v.log.Error("damaged block", "path", v.pathOf(r.id), "offset", r.block*blockSize, "error", r.cause)
+		v.log.Error("damaged block", "path", v.PathOf(r.id), "offset", r.block*blockSize, "error", r.cause)
 		d.mu.Lock()
 	}
 	d.running = false
 }
 
-func (v *Volume) pathOf(id ID) string {
+// PathOf names a file for a message.
+func (v *Volume) PathOf(id ID) string {
 	name := fmt.Sprintf("(inode %d)", id)
 	// Failing that, the number has to do.
 	_ = v.read(id, func(tree *catalog.Tree) error {

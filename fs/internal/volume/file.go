@@ -28,7 +28,7 @@ func (v *Volume) useFile(id ID) *file {
 	defer v.filesMu.Unlock()
 	f := v.files[id]
 	if f == nil {
-		f = &file{v: v, id: id}
+		f = &file{v: v.Until(nil), id: id} // it outlasts this caller
 		v.files[id] = f
 	}
 	f.users++

@@ -147,6 +147,20 @@ func (v *Volume) withDirty(id ID, fn func(*file) error) error {
 // Flush hands a file's dirty blocks to the store, ahead of any later change.
 func (v *Volume) Flush(id ID) error { return v.withDirty(id, (*file).flush) }
 
+// With this much room, dirty blocks are unlikely to find the disk full.
+const roomToBuffer = 1 << 30
+
+// FlushIfAtRisk is for a file that is being closed, the last moment at which its
+// writer can learn of a failure. While all is well, its dirty blocks wait for others.
+func (v *Volume) FlushIfAtRisk(id ID) error {
+	if err := v.store.Writable(); err != nil {
+		return err
+	} else if !v.flushFails.Load() && v.available() >= roomToBuffer {
+		return nil
+	}
+	return v.Flush(id)
+}
+
 // flushOverwrites flushes a file unless its size would give a loss away.
 func (v *Volume) flushOverwrites(id ID) error {
 	return v.withDirty(id, func(f *file) error {
@@ -162,7 +176,10 @@ func (v *Volume) flushAll() (err error) {
 	ids := slices.Sorted(maps.Keys(v.files))
 	v.filesMu.Unlock()
 	for _, id := range ids {
-		err = cmp.Or(err, v.Flush(id))
+		// One file that cannot be stored must not keep the others back.
+		if flushErr := v.Flush(id); err == nil {
+			err = flushErr
+		}
 	}
 	return err
 }
@@ -175,25 +192,29 @@ func (v *Volume) Fsync(id ID) error {
 	return v.store.Sync()
 }
 
-// Sync makes everything durable.
-func (v *Volume) Sync() error { return cmp.Or(v.flushAll(), v.store.Sync()) }
+// Sync makes everything durable, or as much as it can.
+func (v *Volume) Sync() error {
+	flushErr := v.flushAll()
+	syncErr := v.store.Sync()
+	return cmp.Or(flushErr, syncErr)
+}
 
 func (v *Volume) flushInBackground(ctx context.Context) {
-	var lastErr error
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-v.flushSoon:
 		}
-		if v.awaitLull(ctx, lastErr != nil); ctx.Err() != nil {
+		if v.awaitLull(ctx, v.flushFails.Load()); ctx.Err() != nil {
 			return
 		}
 		err := v.Sync()
-		if err != nil && lastErr == nil {
+		failedBefore := v.flushFails.Swap(err != nil)
+		if err != nil && !failedBefore {
 			v.log.Error("written data is not durable yet", "error", err)
 		}
-		if lastErr = err; err != nil {
+		if err != nil {
 			signal(v.flushSoon)
 		}
 	}

@@ -91,7 +91,10 @@ func (v *Volume) Install(dir ID, name string, file WholeFile) (id ID, err error)
 				return err
 			}
 		}
-		return cmp.Or(blocks.put(tx, ino, &n), tx.PutInode(ino, &n))
+		if err := blocks.put(tx, ino, &n); err != nil {
+			return err
+		}
+		return tx.PutInode(ino, &n)
 	})
 	return id, err
 }

@@ -120,12 +120,19 @@ func (f *NewFile) check() error {
 	return syscall.EINVAL
 }
 
+func (v *Volume) admitFile(dir ID, file *NewFile) error {
+	if err := cmp.Or(v.Writable(dir), file.check()); err != nil {
+		return err
+	}
+	return v.checkRoom(0)
+}
+
 // Create makes a file of any type.
 func (v *Volume) Create(dir ID, name string, file NewFile) (attr Attr, err error) {
 	if IsReserved(dir, name) {
 		return Attr{}, syscall.EEXIST
 	}
-	if err := cmp.Or(v.Writable(dir), file.check(), v.checkRoom(0)); err != nil {
+	if err := v.admitFile(dir, &file); err != nil {
 		return Attr{}, err
 	}
 	err = catalog.Update(v.store, func(tx *catalog.Tx) error {
@@ -146,7 +153,7 @@ func (v *Volume) Create(dir ID, name string, file NewFile) (attr Attr, err error
 // CreateUnlinked makes a file with no name, as if in dir, and holds it once.
 // Unless Link names it, it is gone after Release or a crash.
 func (v *Volume) CreateUnlinked(dir ID, file NewFile) (attr Attr, err error) {
-	if err := cmp.Or(v.Writable(dir), file.check(), v.checkRoom(0)); err != nil {
+	if err := v.admitFile(dir, &file); err != nil {
 		return Attr{}, err
 	} else if file.Mode&syscall.S_IFMT == syscall.S_IFDIR {
 		return Attr{}, syscall.EISDIR
@@ -218,7 +225,9 @@ func (v *Volume) Link(id, dir ID, name string, replace bool) error {
 		return syscall.EXDEV
 	}
 	// A file never appears under a new name without its data.
-	if err := cmp.Or(v.checkRoom(0), v.Flush(id)); err != nil {
+	if err := v.checkRoom(0); err != nil {
+		return err
+	} else if err := v.Flush(id); err != nil {
 		return err
 	}
 	return v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
@@ -257,7 +266,9 @@ func (v *Volume) Unlink(dir ID, name string) error { return v.remove(dir, name, 
 func (v *Volume) Rmdir(dir ID, name string) error { return v.remove(dir, name, true) }
 
 func (v *Volume) remove(dir ID, name string, wantDir bool) error {
-	if err := cmp.Or(v.Writable(dir), v.checkRoomToRemove()); err != nil {
+	if err := v.Writable(dir); err != nil {
+		return err
+	} else if err := v.checkRoomToRemove(); err != nil {
 		return err
 	}
 	return catalog.Update(v.store, func(tx *catalog.Tx) error {

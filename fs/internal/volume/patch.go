@@ -1,9 +1,11 @@
 package volume
 
 import (
+	"math"
 	"math/bits"
 	"sync"
 
+	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
 )
@@ -60,7 +62,7 @@ type patch struct {
 }
 
 // apply returns old with the patch's pages taken from a pack of the given length.
-func (p patch) apply(old *catalog.Slot, pack *catalog.Slot, packLength int) catalog.Slot {
+func (p patch) apply(old *catalog.Slot, pack blockstore.Ref, packLength int) catalog.Slot {
 	pieces, from := make([]catalog.Piece, 0, catalog.MaxPieces), p.first*catalog.PageSize
 	for page := range pagesPerBlock {
 		if p.pages&(1<<page) == 0 {
@@ -68,7 +70,7 @@ func (p patch) apply(old *catalog.Slot, pack *catalog.Slot, packLength int) cata
 			continue
 		}
 		pieces = catalog.AppendPiece(pieces, catalog.Piece{
-			Block: pack.Block, Offset: from, Length: catalog.PageSize, Share: pack.Block.Size * catalog.PageSize / packLength,
+			Block: pack, Offset: from, Length: catalog.PageSize, Share: pack.Size * catalog.PageSize / packLength,
 		})
 		from += catalog.PageSize
 	}
@@ -82,9 +84,8 @@ func worthPatching(old *catalog.Slot, b *dirtyBlock) bool {
 	if bits.OnesCount8(uint8(present)) > pagesPerBlock/2 {
 		return false
 	}
-	unknown := catalog.Slot{}
-	unknown.Block.ID = ^unknown.Block.ID
-	patched, blocks := patch{pages: present}.apply(old, &unknown, blockSize), 0
+	unknown := blockstore.Ref{ID: math.MaxUint64}
+	patched, blocks := patch{pages: present}.apply(old, unknown, blockSize), 0
 	for range patched.Blocks() {
 		blocks++
 	}
@@ -112,32 +113,25 @@ func (ps *patches) add(n int64, b *dirtyBlock) {
 func (ps *patches) code(v *Volume, setting codec.Codec) error { return v.code(ps.packs, setting) }
 
 func (ps *patches) put(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode) error {
-	packs := make([]catalog.Slot, len(ps.packs))
+	packs := make([]blockstore.Ref, len(ps.packs))
 	for i := range packs {
-		var err error
-		if packs[i], err = ps.packs[i].store(tx); err != nil {
+		pack, err := ps.packs[i].store(tx)
+		if err != nil {
 			return err
 		}
+		packs[i] = pack.Block
 	}
 	for _, p := range ps.slots {
 		old, err := tx.Slot(ino, p.n)
 		if err != nil {
 			return err
 		}
-		slot := p.apply(&old, &packs[p.pack], max(len(ps.packs[p.pack].plain), catalog.PageSize))
+		slot := p.apply(&old, packs[p.pack], max(len(ps.packs[p.pack].plain), catalog.PageSize))
 		if err := tx.PatchSlot(ino, n, catalog.PlacedSlot{N: p.n, Slot: slot}); err != nil {
 			return err
 		}
 	}
-	// The slots have references of their own.
-	for _, pack := range packs {
-		if pack.Block.ID != 0 {
-			if err := tx.Store.ReleaseBlock(pack.Block.ID); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
+	return releaseAll(tx, packs)
 }
 
 func (ps *patches) discard() {

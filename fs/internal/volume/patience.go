@@ -1,40 +1,18 @@
 package volume
 
-import "sync"
-
 // A volume whose data can leave the disk for a remote does not fill up: its
-// writers wait for the upload. This is what ends such a wait early.
-type impatience struct {
-	mu      sync.Mutex
-	reasons map[*func() bool]bool
+// writers wait for the upload. Its readers wait for what only the remote has.
+
+// Until returns the same volume for one caller, whose waits for the remote end
+// once givenUp is true. A write then finds no room, and a read fails with context.Canceled.
+func (v *Volume) Until(givenUp func() bool) *Volume {
+	return &Volume{shared: v.shared, givenUp: givenUp}
 }
 
-// GiveUpWhen has all that wait for the remote fail while reason is true, until it is withdrawn.
-func (v *Volume) GiveUpWhen(reason func() bool) (withdraw func()) {
-	im := &v.impatience
-	im.mu.Lock()
-	defer im.mu.Unlock()
-	if im.reasons == nil {
-		im.reasons = map[*func() bool]bool{}
-	}
-	im.reasons[&reason] = true
-	return func() {
-		im.mu.Lock()
-		defer im.mu.Unlock()
-		delete(im.reasons, &reason)
-	}
-}
+// StopWaiting ends all waits for an upload, now and from now on.
+func (v *Volume) StopWaiting() { v.impatient.Store(true) }
 
-func (im *impatience) givenUp() bool {
-	im.mu.Lock()
-	defer im.mu.Unlock()
-	for reason := range im.reasons {
-		if (*reason)() {
-			return true
-		}
-	}
-	return false
-}
+func (v *Volume) stopsWaiting() bool { return v.impatient.Load() || v.givenUp != nil && v.givenUp() }
 
 const (
 	// A cache in front of the volume may hold this much that it has promised to store.
@@ -49,6 +27,6 @@ func (v *Volume) Crowded() bool {
 }
 
 // AwaitUpload returns when the volume is not crowded, or waiting is of no use or given up.
-func (v *Volume) AwaitUpload(givenUp func() bool) error {
-	return v.store.AwaitRoom(func() bool { return !v.Crowded() }, func() bool { return givenUp() || v.impatience.givenUp() })
+func (v *Volume) AwaitUpload() error {
+	return v.store.AwaitRoom(func() bool { return !v.Crowded() }, v.stopsWaiting)
 }

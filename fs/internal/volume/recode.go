@@ -1,9 +1,9 @@
 package volume
 
 import (
-	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/codec"
@@ -13,158 +13,186 @@ import (
 // Recode sets a regular file's codec and recodes the blocks that have another,
 // while the file stays in use. It changes none of the times. It reports each
 // step in bytes of the file, and leaves damaged blocks as they are, with an error.
+//
+// A block is recoded as it is, whichever pieces of it the file has. So all that
+// shared it come to share the new one.
 func (v *Volume) Recode(ctx context.Context, id ID, setting codec.Codec, progress func(recoded, skipped int64)) error {
 	if err := v.SetCodec(id, setting); err != nil {
 		return err
 	}
 	defer v.AttrChanged(id)
-	var damage error
-	for next := int64(0); next != catalog.NoEnd; {
+	r := recoder{v: v, id: id, setting: setting}
+	for r.next != catalog.NoEnd {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		var step recodeStep
-		// Repacking gives slots other blocks without the file's lock.
-		err := whileBlocksVanish(func() error {
-			step.release()
-			step = recodeStep{}
-			return v.edit(id, func(f *file, _ *Attr) error { return step.plan(f, next, setting) })
-		})
-		if err == nil && len(step.blocks) > 0 {
-			err = step.run(v, id, setting)
-		}
-		if step.release(); err != nil {
+		if err := r.step(progress); err != nil {
 			return err
 		}
-		progress(step.recoded, step.skipped)
-		next, damage = step.next, cmp.Or(damage, step.damage)
 	}
-	return damage
+	return r.damage
 }
 
-type recodeStep struct {
-	blocks  batch
-	before  []catalog.Slot
-	buffers []*[blockSize]byte
-	next    int64
+type recoder struct {
+	v       *Volume
+	id      ID
+	setting codec.Codec
+	next    int64 // the first slot that is not done
 	damage  error
+}
+
+// recodeRound is one try at some slots.
+type recodeRound struct {
+	end     int64
+	old     []blockstore.BlockID
+	blocks  batch // in the same order
+	damaged []blockstore.BlockID
+	buffers []*[blockSize]byte
 
 	recoded, skipped int64
 }
 
+func (r *recoder) step(progress func(recoded, skipped int64)) error {
+	// An overwrite or a repack may give a slot other blocks meanwhile, so it takes rounds until none is left.
+	for first := true; ; first = false {
+		var round recodeRound
+		done, err := r.run(&round)
+		if first && err == nil {
+			progress(round.recoded, round.skipped)
+		}
+		if done {
+			r.next = round.end
+		}
+		if round.release(); done || err != nil {
+			return err
+		}
+	}
+}
+
+// run reads and codes with the file unlocked.
+func (r *recoder) run(round *recodeRound) (done bool, err error) {
+	err = whileBlocksVanish(func() error {
+		round.release()
+		return r.v.read(r.id, func(tree *catalog.Tree) error { return r.plan(round, tree) })
+	})
+	if err != nil || len(round.blocks) == 0 {
+		return true, err
+	}
+	if err := r.v.checkRoom(int64(len(round.blocks)) * blockSize); err != nil {
+		return false, err
+	}
+	err = coders.start(len(round.blocks), func(i int) error {
+		return r.v.store.Prepare(&round.blocks[i].prepared, round.blocks[i].plain, r.setting)
+	}).wait()
+	if err != nil {
+		return false, err
+	}
+	err = r.v.edit(r.id, func(*file, *Attr) error {
+		return r.v.change(r.id, func(tx *catalog.Tx, n *catalog.Inode) (err error) {
+			done, err = r.swap(round, tx, n)
+			return err
+		})
+	})
+	return done, err
+}
+
 // plan reads the blocks to recode among the next slots.
-func (s *recodeStep) plan(f *file, first int64, setting codec.Codec) error {
-	return f.v.read(f.id, func(tree *catalog.Tree) error {
-		slots, err := tree.Slots(f.id.ino(), first, catalog.NoEnd, blocksPerBatch)
-		if s.next = catalog.NoEnd; len(slots) == blocksPerBatch {
-			s.next = slots[len(slots)-1].N + 1
-		}
-		for i := 0; i < len(slots) && err == nil; i++ {
-			if err = s.add(tree.Blocks(), &slots[i], setting); errors.Is(err, blockstore.ErrDamaged) {
-				f.v.reportDamage(f.id, slots[i].N, err)
-				s.damage, err = err, nil
-			}
-		}
-		return err
-	})
-}
-
-func (s *recodeStep) add(view *blockstore.View, slot *catalog.PlacedSlot, setting codec.Codec) error {
-	length, recode := 0, false
-	for _, piece := range slot.AppendRange(nil, 0, blockSize) {
-		if piece.Block.ID == 0 {
-			continue
-		}
-		info, err := view.BlockInfo(piece.Block.ID)
-		if err != nil {
-			return err
-		}
-		length, recode = length+min(max(info.PlainSize-piece.Offset, 0), piece.Length), recode || info.Setting != setting
+func (r *recoder) plan(round *recodeRound, tree *catalog.Tree) error {
+	slots, err := tree.Slots(r.id.ino(), r.next, catalog.NoEnd, blocksPerBatch)
+	if round.end = catalog.NoEnd; len(slots) == blocksPerBatch {
+		round.end = slots[len(slots)-1].N + 1
 	}
-	if !recode {
-		s.skipped += int64(length)
-		return nil
-	}
-	buffer := newBlockBuffer()
-	s.buffers = append(s.buffers, buffer)
-	var plan readPlan
-	plan.add(&slot.Slot, part{data: buffer[:]}, catalog.AllPages)
-	_, err := plan.run(view)
-	if err == nil {
-		s.blocks = append(s.blocks, pendingBlock{n: slot.N, plain: buffer[:], lost: slot.Lost})
-		s.before = append(s.before, slot.Slot)
-		s.recoded += int64(length)
-	}
-	return err
-}
-
-// run codes with the file unlocked, then swaps in the blocks that nobody has
-// overwritten meanwhile. Dirty blocks stay, since they are newer.
-func (s *recodeStep) run(v *Volume, id ID, setting codec.Codec) error {
-	if err := cmp.Or(v.checkRoom(s.recoded), v.code(s.blocks, setting)); err != nil {
-		return err
-	}
-	return v.edit(id, func(*file, *Attr) error {
-		overtaken, err := s.swap(v, id)
-		if err != nil || len(overtaken) == 0 {
-			return err
-		}
-		return whileBlocksVanish(func() error { return s.catchUp(v, id, overtaken, setting) })
-	})
-}
-
-// swap returns the numbers of the slots that have changed since the plan, and leaves those alone.
-func (s *recodeStep) swap(v *Volume, id ID) (overtaken []int64, err error) {
-	err = v.change(id, func(tx *catalog.Tx, n *catalog.Inode) error {
-		overtaken = nil
-		for i := range s.blocks {
-			slot, err := tx.Slot(id.ino(), s.blocks[i].n)
-			if err == nil && slot.Equal(&s.before[i]) {
-				err = s.blocks[i:i+1].put(tx, id.ino(), n)
-			} else {
-				overtaken = append(overtaken, s.blocks[i].n)
+	for _, slot := range slots {
+		for _, piece := range slot.AppendRange(nil, 0, blockSize) {
+			if piece.Block.ID == 0 {
+				continue
 			}
-			if err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	return overtaken, err
-}
-
-// catchUp recodes what a small overwrite has left of a slot's old blocks. It needs the
-// file's lock, so that no writer overtakes it again.
-func (s *recodeStep) catchUp(v *Volume, id ID, slots []int64, setting codec.Codec) error {
-	var again recodeStep
-	defer again.release()
-	err := v.read(id, func(tree *catalog.Tree) error {
-		for _, n := range slots {
-			slot, err := tree.Slot(id.ino(), n)
-			if err == nil {
-				err = again.add(tree.Blocks(), &catalog.PlacedSlot{N: n, Slot: slot}, setting)
-			}
-			if errors.Is(err, blockstore.ErrDamaged) {
-				v.reportDamage(id, n, err)
-				s.damage = err
+			if err := r.add(round, tree.Blocks(), piece); errors.Is(err, blockstore.ErrDamaged) {
+				r.v.reportDamage(r.id, slot.N, err)
+				r.damage, round.damaged = err, append(round.damaged, piece.Block.ID)
 			} else if err != nil {
 				return err
 			}
 		}
-		return nil
-	})
-	if err != nil || len(again.blocks) == 0 {
-		return err
-	}
-	if err = v.code(again.blocks, setting); err == nil {
-		_, err = again.swap(v, id)
 	}
 	return err
 }
 
-func (s *recodeStep) release() {
-	s.blocks.discard()
-	for _, buffer := range s.buffers {
+func (r *recoder) add(round *recodeRound, view *blockstore.View, piece catalog.Piece) error {
+	info, err := view.BlockInfo(piece.Block.ID)
+	if err != nil {
+		return err
+	}
+	length := int64(min(max(info.PlainSize-piece.Offset, 0), piece.Length))
+	if info.Setting == r.setting {
+		round.skipped += length
+		return nil
+	}
+	if !slices.Contains(round.old, piece.Block.ID) {
+		buffer := newBlockBuffer()
+		round.buffers = append(round.buffers, buffer)
+		n, err := view.ReadBlock(buffer[:], piece.Block)
+		if err != nil {
+			return err
+		}
+		round.old, round.blocks = append(round.old, piece.Block.ID), append(round.blocks, pendingBlock{plain: buffer[:n]})
+	}
+	round.recoded += length
+	return nil
+}
+
+// swap puts the new blocks into the slots as they are now, and reports whether
+// that leaves none to recode. Dirty blocks stay, since they are newer.
+func (r *recoder) swap(round *recodeRound, tx *catalog.Tx, n *catalog.Inode) (done bool, err error) {
+	fresh := make([]blockstore.Ref, len(round.blocks))
+	for i := range fresh {
+		if fresh[i], err = tx.Store.PutBlock(&round.blocks[i].prepared); err != nil {
+			return false, err
+		}
+	}
+	slots, err := tx.Slots(r.id.ino(), r.next, round.end, catalog.SlotsPerTx)
+	if err != nil {
+		return false, err
+	}
+	done = len(slots) < catalog.SlotsPerTx
+	for _, slot := range slots {
+		pieces := slot.AppendRange(nil, 0, blockSize)
+		changed := false
+		for i := range pieces {
+			p := &pieces[i]
+			if at := slices.Index(round.old, p.Block.ID); at >= 0 {
+				p.Block, p.Share, changed = fresh[at], p.Share*fresh[at].Size/max(p.Block.Size, 1), true
+			} else if p.Block.ID != 0 && !slices.Contains(round.damaged, p.Block.ID) {
+				info, err := tx.Store.BlockInfo(p.Block.ID)
+				done = done && err == nil && info.Setting == r.setting // the next round meets the error
+			}
+		}
+		if slot.Slot = catalog.SlotOf(pieces, slot.Lost); changed {
+			if err := tx.PatchSlot(r.id.ino(), n, slot); err != nil {
+				return false, err
+			}
+		}
+	}
+	return done, releaseAll(tx, fresh)
+}
+
+// releaseAll gives up the references of new blocks, once the slots have their own.
+func releaseAll(tx *catalog.Tx, blocks []blockstore.Ref) error {
+	for _, block := range blocks {
+		if block.ID == 0 {
+			continue
+		}
+		if err := tx.Store.ReleaseBlock(block.ID); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (round *recodeRound) release() {
+	round.blocks.discard()
+	for _, buffer := range round.buffers {
 		blockBuffers.Put(buffer)
 	}
+	*round = recodeRound{}
 }

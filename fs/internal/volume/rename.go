@@ -21,7 +21,12 @@ func (v *Volume) RenameLeaving(left *NewFile, fromDir ID, fromName string, toDir
 		return syscall.EINVAL
 	}
 	exchange := flags == unix.RENAME_EXCHANGE
-	err := cmp.Or(v.Writable(fromDir, toDir), v.checkRoomToChange(), v.flushBeneath(fromDir, fromName))
+	if err := v.Writable(fromDir, toDir); err != nil {
+		return err
+	} else if err := v.checkRoomToChange(); err != nil {
+		return err
+	}
+	err := v.flushBeneath(fromDir, fromName)
 	if err == nil && exchange {
 		err = v.flushBeneath(toDir, toName)
 	}

@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -9,6 +8,7 @@ import (
 	"math"
 	"math/bits"
 	"slices"
+	"syscall"
 
 	"github.com/rdcfs/rdcfs/blockstore"
 	"github.com/rdcfs/rdcfs/fs/internal/catalog"
@@ -43,6 +43,7 @@ type repacker struct {
 	view  *blockstore.View
 	used  map[blockstore.BlockID]grains
 	moved map[blockstore.BlockID]blockstore.Ref
+	blank map[blockstore.BlockID]bool // all that is used of these is zeros
 	queue []catalog.SlotVersion
 }
 
@@ -50,7 +51,7 @@ type repacker struct {
 func (v *Volume) repack(ctx context.Context) error {
 	return v.store.View(func(view *blockstore.View) (err error) {
 		for first := blockstore.BlockID(1); first != math.MaxUint64 && err == nil; {
-			r := repacker{v: v, view: view, moved: map[blockstore.BlockID]blockstore.Ref{}}
+			r := repacker{v: v, view: view, moved: map[blockstore.BlockID]blockstore.Ref{}, blank: map[blockstore.BlockID]bool{}}
 			if first, err = r.survey(ctx, first); err == nil && len(r.used) > 0 {
 				err = r.move(ctx)
 			}
@@ -97,7 +98,10 @@ func (r *repacker) move(ctx context.Context) error {
 		}
 		return r.moveQueued()
 	})
-	return cmp.Or(err, r.moveQueued())
+	if err != nil {
+		return err
+	}
+	return r.moveQueued()
 }
 
 // prepare codes the used part of a block. It reports false for one that cannot be read.
@@ -118,6 +122,11 @@ func (r *repacker) prepare(b *pendingBlock, id blockstore.BlockID) (bool, error)
 			b.plain = append(b.plain, block[grain*grainSize:][:grainSize]...)
 		}
 	}
+	if len(trimZeros(b.plain)) == 0 {
+		// A piece needs a block for its share of the stored size, which snapshots have counted.
+		b.plain, r.blank[id] = b.plain[:1], true
+		return true, r.v.store.Prepare(&b.prepared, b.plain, info.Setting)
+	}
 	return true, r.v.codeBlock(b, info.Setting)
 }
 
@@ -126,7 +135,8 @@ func (r *repacker) moveQueued() error {
 	r.queue = nil
 	if len(slots) == 0 {
 		return nil
-	} else if err := r.v.checkRoom(int64(len(slots)) * blockSize); err != nil {
+	}
+	if err := r.makeRoom(int64(len(slots)) * blockSize); err != nil {
 		return err
 	}
 	fresh := map[blockstore.BlockID]*pendingBlock{}
@@ -157,35 +167,52 @@ func (r *repacker) moveQueued() error {
 	return catalog.Update(r.v.store, func(tx *catalog.Tx) error { return r.commit(tx, slots, order, fresh) })
 }
 
+// makeRoom lets a volume that is full overdraw, since repacking frees more than it takes.
+func (r *repacker) makeRoom(size int64) error {
+	if err := r.v.checkRoom(size); !isOwn(err, syscall.ENOSPC) {
+		return err
+	}
+	return r.v.checkRoomToChange()
+}
+
 func (r *repacker) commit(tx *catalog.Tx, slots []catalog.SlotVersion, order []blockstore.BlockID, fresh map[blockstore.BlockID]*pendingBlock) error {
+	var added []blockstore.Ref
 	for _, id := range order {
 		packed, err := fresh[id].store(tx)
 		if err != nil {
 			return err
 		}
-		r.moved[id] = packed.Block
+		r.moved[id], added = packed.Block, append(added, packed.Block)
 	}
 	for _, old := range slots {
-		slot := catalog.Slot{Pieces: slices.Clone(old.Pieces), Lost: old.Lost}
-		for i := range slot.Pieces {
-			p := &slot.Pieces[i]
-			// A new block goes again if the slots that had it are overwritten.
-			packed, moved := r.moved[p.Block.ID]
-			if _, err := tx.Store.BlockInfo(packed.ID); moved && err == nil {
-				p.Block, p.Offset = packed, r.used[p.Block.ID].below(p.Offset)
-			}
-		}
-		if err := tx.Rehouse(old, slot); err != nil {
+		if err := r.rehouse(tx, old); err != nil {
 			return err
 		}
 	}
-	// The slots have references of their own.
-	for _, id := range order {
-		if packed := r.moved[id]; packed.ID != 0 {
-			if err := tx.Store.ReleaseBlock(packed.ID); err != nil {
-				return err
-			}
+	return releaseAll(tx, added)
+}
+
+func (r *repacker) rehouse(tx *catalog.Tx, old catalog.SlotVersion) error {
+	moved := catalog.Slot{Pieces: slices.Clone(old.Pieces), Lost: old.Lost}
+	var withoutBlanks []catalog.Piece
+	for i := range moved.Pieces {
+		p := &moved.Pieces[i]
+		id := p.Block.ID
+		// A new block goes again if the slots that had it are overwritten.
+		if _, err := tx.Store.BlockInfo(r.moved[id].ID); err == nil && r.blank[id] {
+			p.Block, p.Offset = r.moved[id], 0
+		} else if err == nil {
+			p.Block, p.Offset = r.moved[id], r.used[id].below(p.Offset)
+		}
+		if r.blank[id] {
+			withoutBlanks = catalog.AppendPiece(withoutBlanks, catalog.Piece{Length: p.Length})
+		} else {
+			withoutBlanks = catalog.AppendPiece(withoutBlanks, *p)
 		}
 	}
-	return nil
+	hasBlanks := slices.ContainsFunc(old.Pieces, func(p catalog.Piece) bool { return r.blank[p.Block.ID] })
+	if hasBlanks && tx.IsLiveAlone(old) {
+		return tx.Replace(old, catalog.SlotOf(withoutBlanks, old.Lost))
+	}
+	return tx.Rehouse(old, moved)
 }

@@ -123,20 +123,28 @@ func (v *Volume) createNumbered(tx *catalog.Tx, name string) (catalog.Snapshot, 
 // atRest runs a transaction at a moment when no block is dirty, and makes it
 // durable, with parity for all data so far.
 func (v *Volume) atRest(change func(*catalog.Tx) error) error {
-	// Most of the work is done before writers are stopped.
-	if err := v.flushAll(); err != nil {
-		return err
-	}
-	v.gate.Lock()
-	err := v.flushAll()
-	if err == nil {
-		err = catalog.Update(v.store, change)
-	}
-	v.gate.Unlock()
-	if err != nil {
+	if err := v.withWritersStopped(change); err != nil {
 		return err
 	}
 	return v.store.Protect()
+}
+
+func (v *Volume) withWritersStopped(change func(*catalog.Tx) error) error {
+	// Most of the work is done before that.
+	if err := v.flushAll(); err != nil {
+		return err
+	}
+	thaw, err := v.cache().Freeze()
+	defer thaw()
+	if err != nil {
+		return err
+	}
+	v.gate.Lock()
+	defer v.gate.Unlock()
+	if err := v.flushAll(); err != nil {
+		return err
+	}
+	return catalog.Update(v.store, change)
 }
 
 // CreateSnapshot durably records the live tree as it is now.
@@ -163,7 +171,7 @@ func (v *Volume) takeSnapshot(name string, create func(*catalog.Tx, string) (cat
 		snapshot, err = create(tx, name)
 		return err
 	})
-	v.NameChanged(snapshotsID, cmp.Or(snapshot.Name, name))
+	v.cache().ForgetName(snapshotsID, cmp.Or(snapshot.Name, name))
 	return snapshot, err
 }
 
@@ -187,7 +195,7 @@ func (v *Volume) DeleteSnapshot(names ...string) error {
 		return err
 	}
 	for _, name := range names {
-		v.NameChanged(snapshotsID, name)
+		v.cache().ForgetName(snapshotsID, name)
 	}
 	signal(v.cleanSoon)
 	return v.store.Sync()
@@ -211,12 +219,37 @@ func (v *Volume) SetHeld(held bool, names ...string) (snapshots []catalog.Snapsh
 	return snapshots, v.store.Sync()
 }
 
+// checkRoomToRestore refuses to begin what could not end, since nothing can be deleted until it has.
+func (v *Volume) checkRoomToRestore(ctx context.Context, name string) error {
+	const copies = 3 // in the journal, in the index, and the room to rewrite those
+	if v.available() > 2*copies*v.store.Stats().MetadataBytes+roomToBuffer {
+		return v.checkRoom(0)
+	}
+	var cost int64
+	err := v.read(Root, func(tree *catalog.Tree) error {
+		target, err := v.findSnapshot(tree, name)
+		if err == nil {
+			cost, err = catalog.RestoreCost(ctx, tree.Blocks(), target.ID)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err = v.checkRoom(copies * cost); isOwn(err, syscall.ENOSPC) {
+		return fmt.Errorf("the restore needs %d MiB free in the volume: %w", copies*cost>>20+1, err)
+	}
+	return err
+}
+
 // Restore saves the live tree as a new snapshot, which it returns, and makes
 // the tree equal to the named one, which it reads as from then on. If that is
 // stopped, the next Open for writing finishes it. Nothing else may change the
 // volume meanwhile, and no file may be held.
 func (v *Volume) Restore(ctx context.Context, name string, progress func(inodes int64)) (saved catalog.Snapshot, err error) {
-	if err := cmp.Or(v.checkRoom(0), ctx.Err()); err != nil {
+	if err := v.checkRoomToRestore(ctx, name); err != nil {
+		return saved, err
+	} else if err := ctx.Err(); err != nil {
 		return saved, err
 	}
 	v.cleanMu.Lock()

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"syscall"
+	"time"
 )
 
 // metadataCost is charged for every change that makes the volume larger.
@@ -32,14 +33,25 @@ func (v *Volume) admit(size int64) error {
 		return err
 	}
 	admitted := onceTrue(func() bool { return v.tryAdmit(size) })
-	err := v.makeRoom(thorough, admitted)
-	if isOwn(err, syscall.ENOSPC) {
-		if v.warn("no room was made by way of the remote", v.store.AwaitRoom(admitted, v.impatience.givenUp)); admitted() {
+	for try := 1; ; try++ {
+		before := v.store.Stats().LiveBytes
+		if err := v.makeRoom(thorough, admitted); !isOwn(err, syscall.ENOSPC) {
+			return err
+		}
+		v.warn("no room was made by way of the remote", v.store.AwaitRoom(admitted, v.stopsWaiting))
+		if admitted() {
 			return nil
 		}
+		// Nothing is left to send. But what others have written or deleted meanwhile may make room in turn.
+		quiet := v.admitted.Load() == 0 && v.store.Stats().LiveBytes == before
+		if quiet || try == maxTriesForRoom || v.store.Settings().KeepLocal == 0 || v.stopsWaiting() {
+			return syscall.ENOSPC
+		}
+		time.Sleep(quietDelay)
 	}
-	return err
 }
+
+const maxTriesForRoom = 64
 
 func (v *Volume) tryAdmit(size int64) bool {
 	for {
@@ -86,23 +98,16 @@ func (v *Volume) checkRoomToRemove() error {
 	return v.checkRoomToChange()
 }
 
-const garbagePerRound = 32 << 20
+const garbagePerRound, worthAnotherRound = 32 << 20, 64 << 10
 
 // makeRoom frees, if need be, what is only waiting to be freed.
 func (v *Volume) makeRoom(how effort, enough func() bool) error {
 	if err := v.store.Writable(); err != nil || enough() {
 		return err
 	}
-	// Cleaning stops now and then, to see whether compaction can make enough of it.
 	var err error
 	for more := true; more && !enough(); {
-		goal := v.store.Stats().GarbageBytes + garbagePerRound
-		more = false
-		cleanErr := v.cleanUntil(context.Background(), how, func() bool {
-			more = more || v.store.Stats().GarbageBytes >= goal
-			return more
-		})
-		err = cmp.Or(cleanErr, v.flushAll(), v.store.ReclaimUntil(enough))
+		more, err = v.freeSome(how, enough)
 	}
 	if enough() {
 		return nil
@@ -110,6 +115,22 @@ func (v *Volume) makeRoom(how effort, enough func() bool) error {
 		v.warn("space was not freed", err)
 	}
 	return cmp.Or(v.store.Writable(), error(syscall.ENOSPC))
+}
+
+// freeSome reports whether another call may free more. Whichever of its steps fails, the next may free something.
+func (v *Volume) freeSome(how effort, enough func() bool) (more bool, err error) {
+	// Cleaning stops now and then, to see whether compaction can make enough of it.
+	goal := v.store.Stats().GarbageBytes + garbagePerRound
+	cleanErr := v.cleanUntil(context.Background(), how, func() bool {
+		more = more || v.store.Stats().GarbageBytes >= goal
+		return more
+	})
+	flushErr := v.flushAll()
+	metadata := v.store.Stats().MetadataBytes
+	reclaimErr := v.store.ReclaimUntil(enough)
+	// Cleaning that has run out of room can go on in what its own journal took.
+	more = more || errors.Is(cleanErr, syscall.ENOSPC) && v.store.Stats().MetadataBytes < metadata-worthAnotherRound
+	return more, cmp.Or(cleanErr, flushErr, reclaimErr)
 }
 
 // Space is what df shows.
@@ -141,12 +162,31 @@ func (v *Volume) Collect(ctx context.Context, progress func(done, total int64)) 
 		return err
 	}
 	// What fails here, perhaps for lack of room, is no reason to free nothing.
-	firstErr := cmp.Or(v.clean(ctx), v.flushAll())
-	if err := v.repack(ctx); !errors.Is(err, syscall.ENOSPC) {
-		v.warn("partly used blocks were not repacked", err)
-	}
+	firstErr := v.prepareToCollect(ctx)
 	if err := v.store.Collect(ctx, progress); err != nil || firstErr == nil {
 		return err
 	}
-	return cmp.Or(v.clean(ctx), v.Sync())
+	secondErr := v.prepareToCollect(ctx)
+	if errors.Is(secondErr, errNoRoomToRepack) {
+		v.warn("partly used blocks were not repacked", secondErr)
+		secondErr = nil
+	}
+	if err := v.store.Collect(ctx, progress); err != nil {
+		return err
+	}
+	return secondErr
+}
+
+var errNoRoomToRepack = errors.New("the disk is too full")
+
+// prepareToCollect turns all that is unused into garbage of the store.
+func (v *Volume) prepareToCollect(ctx context.Context) error {
+	cleanErr := v.clean(ctx)
+	flushErr := v.flushAll()
+	repackErr := v.repack(ctx)
+	if errors.Is(repackErr, syscall.ENOSPC) {
+		return cmp.Or(cleanErr, flushErr, errNoRoomToRepack)
+	}
+	v.warn("partly used blocks were not repacked", repackErr)
+	return cmp.Or(cleanErr, flushErr)
 }

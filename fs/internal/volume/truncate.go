@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"cmp"
 	"errors"
 	"math"
 	"syscall"
@@ -46,7 +45,12 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 					return err
 				}
 			}
-			err := cmp.Or(rest.apply(tx, id.ino(), n), last.put(tx, id.ino(), n), trim(tx, id.ino(), n))
+			if err := rest.apply(tx, id.ino(), n); err != nil {
+				return err
+			} else if err := last.put(tx, id.ino(), n); err != nil {
+				return err
+			}
+			err := trim(tx, id.ino(), n)
 			more = n.Trimming
 			return err
 		})
@@ -65,8 +69,11 @@ func (v *Volume) truncate(id ID, size int64, rest Change) error {
 
 func clipSlot(tx *catalog.Tx, ino catalog.Ino, n *catalog.Inode, block int64, keep int) error {
 	old, err := tx.Slot(ino, block)
+	if err != nil {
+		return err
+	}
 	slot := catalog.SlotOf(old.AppendRange(nil, 0, keep), old.Lost&catalog.PagesTouched(0, keep))
-	if err := cmp.Or(err, tx.KeepBlocks(&slot)); err != nil {
+	if err := tx.KeepBlocks(&slot); err != nil {
 		return err
 	}
 	return tx.PutSlot(ino, n, catalog.PlacedSlot{N: block, Slot: slot})
@@ -142,9 +149,12 @@ func (f *file) zero(start, end, size int64) error {
 	}
 	first, last := catalog.BlockCount(start), end/blockSize
 	for next := first; next < last; {
-		err := f.v.change(f.id, func(tx *catalog.Tx, n *catalog.Inode) (err error) {
-			next, err = tx.ClearSlots(f.id.ino(), n, next, last)
-			return err
+		// Slots that a snapshot or a copy still has free nothing, and must not use up a full disk's reserve.
+		err := catalog.Housekeep(f.v.store, func(tx *catalog.Tx) error {
+			return tx.EditInode(f.id.ino(), func(n *catalog.Inode) (err error) {
+				next, err = tx.ClearSlots(f.id.ino(), n, next, last)
+				return err
+			})
 		})
 		if err != nil {
 			return err

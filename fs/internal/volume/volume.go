@@ -53,20 +53,26 @@ type Options struct {
 }
 
 // Volume is an open volume. It is safe for concurrent use.
+type Volume struct {
+	*shared
+	givenUp func() bool // ends this caller's waits for the remote; may be nil
+}
+
+// shared is what all callers of a volume have in common.
 //
 // Locks are taken in this order: cleanMu, gate, a file's, the store's.
-type Volume struct {
+type shared struct {
 	store    *blockstore.Store
 	readOnly bool
 	codec    codec.Codec
 	log      *slog.Logger
-	cache    atomic.Pointer[Cache]
+	front    atomic.Pointer[Cache]
 	damage   damageLog
 
-	snapshots  snapshotList
-	begun      begunBlocks
-	trails     trails
-	impatience impatience
+	snapshots snapshotList
+	begun     begunBlocks
+	trails    trails
+	impatient atomic.Bool // nobody is to wait for an upload
 	// restoring is the snapshot that the live tree is on its way back to, and reads as meanwhile.
 	restoring atomic.Uint64
 
@@ -85,6 +91,7 @@ type Volume struct {
 	orphans atomic.Bool // some inode may be waiting for its last Release
 
 	dirtyBlocks atomic.Int64
+	flushFails  atomic.Bool   // in the background, the last time
 	smallWrites atomic.Uint64 // into dirty blocks, ever
 	admitted    atomic.Int64  // bytes of the writes in progress
 
@@ -111,11 +118,11 @@ func Open(path string, opts Options) (*Volume, error) {
 // Over is Open for a store that is open, which it takes over even if it fails.
 func Over(store *blockstore.Store, opts Options) (*Volume, error) {
 	log := cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	v := &Volume{
+	v := &Volume{shared: &shared{
 		store: store, readOnly: opts.ReadOnly, codec: cmp.Or(opts.Codec, codec.RDC), log: log,
 		files: map[ID]*file{}, holds: map[ID]holdGroup{}, passed: map[ID]int64{},
 		flushSoon: make(chan struct{}, 1), flushNow: make(chan struct{}, 1), cleanSoon: make(chan struct{}, 1),
-	}
+	}}
 	if err := v.prepare(); err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", store.Path(), err), store.Close())
 	}
@@ -141,7 +148,11 @@ func (v *Volume) prepare() error {
 		return nil
 	case state.Restoring != catalog.Live:
 		v.log.Warn("finishing a restore that was interrupted")
-		return catalog.FinishRestore(context.Background(), v.store, func(int64) {})
+		err := catalog.FinishRestore(context.Background(), v.store, func(int64) {})
+		if errors.Is(err, syscall.ENOSPC) {
+			return fmt.Errorf("a restore needs more room on the disk to finish, and until then the volume can only be read: %w", syscall.ENOSPC)
+		}
+		return err
 	case v.readOnly:
 		return errors.New("the volume has work to finish; mount it once for writing")
 	}
@@ -186,7 +197,8 @@ func (v *Volume) Close() error {
 	if err := v.clean(ctx); !errors.Is(err, syscall.ENOSPC) {
 		v.warn("deleted files were not freed", err)
 	}
-	return errors.Join(v.flushAll(), v.store.Close())
+	flushErr := v.flushAll()
+	return errors.Join(flushErr, v.store.Close())
 }
 
 // Store returns the store beneath the volume.
@@ -201,6 +213,9 @@ func (v *Volume) read(id ID, fn func(*catalog.Tree) error) error {
 		id = makeID(catalog.SnapshotID(target), id.ino())
 	}
 	return v.store.View(func(view *blockstore.View) error {
+		if v.givenUp != nil {
+			view = view.Until(v.givenUp)
+		}
 		tree, err := treeOf(view, id)
 		if err != nil {
 			return err
@@ -237,29 +252,6 @@ func (v *Volume) Writable(ids ...ID) error {
 		}
 	}
 	return nil
-}
-
-// Cache is something that remembers what the volume told it, as the kernel does.
-type Cache interface {
-	ForgetName(dir ID, name string)
-	ForgetAttr(id ID)
-}
-
-// SetCache names the cache to tell of changes that did not come through it.
-func (v *Volume) SetCache(c Cache) { v.cache.Store(&c) }
-
-// NameChanged tells the cache, if any, of a change that it did not make.
-func (v *Volume) NameChanged(dir ID, name string) {
-	if c := v.cache.Load(); c != nil {
-		(*c).ForgetName(dir, name)
-	}
-}
-
-// AttrChanged tells the cache, if any, of a change that it did not make.
-func (v *Volume) AttrChanged(id ID) {
-	if c := v.cache.Load(); c != nil {
-		(*c).ForgetAttr(id)
-	}
 }
 
 func (v *Volume) warn(what string, err error) {
