@@ -9,12 +9,13 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/rdcfs/rdcfs/integration/internal/rig"
 )
 
 var (
@@ -33,7 +34,10 @@ func TestMain(m *testing.M) {
 	syscall.Umask(0o022)
 	dir, err := os.MkdirTemp("", "rdcfs-test-")
 	if err == nil && program == "" {
-		err = errors.Join(os.Chmod(dir, 0o755), build(dir))
+		program, err = rig.Build(dir)
+	}
+	if err == nil {
+		err = os.Chmod(dir, 0o755)
 	}
 	err = errors.Join(err,
 		os.Setenv("PATH", filepath.Dir(program)+":"+os.Getenv("PATH")+":/usr/sbin:/sbin"),
@@ -50,19 +54,6 @@ func TestMain(m *testing.M) {
 		status = 1
 	}
 	os.Exit(status)
-}
-
-// build gives the program the race detector if the tests have it.
-func build(dir string) error {
-	program = filepath.Join(dir, "rdcfs")
-	args := []string{"build", "-o", program}
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		args = append(args, "-race")
-	}
-	if output, err := exec.Command("go", append(args, "../cmd/rdcfs")...).CombinedOutput(); err != nil {
-		return fmt.Errorf("%w: %s", err, output)
-	}
-	return nil
 }
 
 func must(t testing.TB, err error) {
@@ -87,42 +78,7 @@ func expectErrno(t *testing.T, what string, err error, want syscall.Errno) {
 	}
 }
 
-// lacking skips a test that this machine cannot run. CI must be able to run them all.
-func lacking(t *testing.T, what string) {
-	t.Helper()
-	if os.Getenv("CI") == "true" {
-		t.Fatal("this test needs " + what)
-	}
-	t.Skip("this test needs " + what)
-}
-
-func needTools(t *testing.T, tools ...string) {
-	t.Helper()
-	for _, tool := range tools {
-		if _, err := exec.LookPath(tool); err != nil {
-			lacking(t, tool)
-		}
-	}
-}
-
-func needRoot(t *testing.T) {
-	t.Helper()
-	if os.Geteuid() != 0 {
-		lacking(t, "root")
-	}
-}
-
-func needFUSE(t *testing.T) {
-	t.Helper()
-	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
-	if err != nil {
-		lacking(t, "FUSE: "+err.Error())
-	}
-	must(t, device.Close())
-	if os.Geteuid() != 0 {
-		needTools(t, "fusermount3")
-	}
-}
+var lacking, needTools, needRoot, needFUSE = rig.Lacking, rig.NeedTools, rig.NeedRoot, rig.NeedFUSE
 
 // long marks a test that -short leaves out.
 func long(t *testing.T) {
