@@ -1,0 +1,140 @@
+package sweep
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// TestDamage harms each file of a store and of its remote, and then works with them.
+func TestDamage(t *testing.T) { runSweep(t) }
+
+var damage = sweep{sample: 24, trials: damageTrials, play: playDamage}
+
+// orders are what follows the harm. "job" is the trial's, "read" is the judge's look, and the rest are jobs.
+var orders = []string{
+	"read,job,repair",
+	"job,gc,read",
+	"gc,push,job,read",
+	"evict,read,job,gc",
+	"push-sweep,evict,job",
+	"repair,job,push-sweep,evict",
+}
+
+func damageTrials(yield func(trial, string) bool) {
+	files := map[trial][]target{}
+	for t, j := range everyJob("Damage") {
+		if !j.usesVolume() && !j.uses("REMOTE") {
+			continue
+		}
+		for _, t.Fixture = range []string{"alone", "pushed", "evicted"} {
+			if !j.suits(t.Fixture) {
+				continue
+			}
+			fixture := trial{Fixture: t.Fixture, Encrypted: t.Encrypted}
+			if files[fixture] == nil {
+				dir, _ := fixtureDir(t.Fixture, t.Encrypted) // TestCalm reports a fixture that fails
+				files[fixture] = targetsIn(dir)
+			}
+			for _, target := range files[fixture] {
+				if !damageVariants(t, j, target, yield) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// damageVariants gives each harm to each file in two orders, and each job a harm to each part of the store.
+func damageVariants(t trial, j job, target target, yield func(trial, string) bool) bool {
+	t.Where = target.name
+	for _, t.How = range target.harms {
+		for i, order := range orders {
+			t.Then = order
+			name := fmt.Sprint(t.Fixture, t.Where, t.How, i%2)
+			if lot(j.name+name)%4 == 0 {
+				name = fmt.Sprint(j.group(), strings.SplitN(t.Where+":", ":", 3)[:2])
+			}
+			if !yield(t, name) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// suits reports whether a job can work in another fixture than its own.
+func (j job) suits(fixture string) bool {
+	if fixture == "alone" {
+		return j.fixture == fixture || j.fixture == "" && !j.uses("REMOTE") && !strings.Contains(j.script, "rdcfs push")
+	}
+	return j.fixture != "alone"
+}
+
+func playDamage(w *world) {
+	t := w.Trial
+	targets := targetsIn(w.fixturePath(""))
+	target := targets[slices.IndexFunc(targets, func(each target) bool { return each.name == t.Where })]
+	w.harm(target, t.How)
+
+	// Until the repair, any read of the two may fail.
+	allowed := allowance{unreadable: []string{"volume", "remote"}}
+	h, seen := w.after(), state{}
+	for step := range strings.SplitSeq(t.Then, ",") {
+		if step == "read" {
+			seen = w.judgeFiles(h, allowed)
+			continue
+		}
+		j := jobNamed(strings.Replace(step, "job", t.Job, 1))
+		if j.suits(t.Fixture) && (!t.Mounted || w.daemon != nil || w.mount()) {
+			h = h.then(w.meanings, w.run(j))
+			w.forgetEndedDaemon()
+		}
+	}
+	w.unmountAll()
+
+	repaired := w.rdcfs("fsck", "--repair", storeDir)
+	if repaired || !target.hasOnlyCopy(t.Fixture) {
+		allowed.unreadable = []string{"remote"}
+	}
+	got := w.judgeFiles(h, allowed)
+	w.judgeStillReadable(seen, got)
+	if !repaired && !target.hasOnlyCopy(t.Fixture) {
+		w.abort(givenUp, "the repair fails, though all is there")
+	} else if repaired {
+		w.judgeCheck(got)
+		w.judgeRemoteAfterRepair(got)
+	}
+	w.judgeEmptying()
+}
+
+// forgetEndedDaemon is for after a job that may have unmounted.
+func (w *world) forgetEndedDaemon() {
+	if _, err := os.Stat(mntDir + "/.snapshots"); err != nil {
+		w.unmountAll()
+	}
+}
+
+// judgeStillReadable holds the volume to what it could read after the harm.
+func (w *world) judgeStillReadable(earlier, now state) {
+	for _, name := range slices.Sorted(maps.Keys(earlier.below("volume"))) {
+		// A file under the same name may be another by now.
+		if earlier[name].Kind == file && now.at(name).Kind == unreadable && !strings.HasPrefix(name, "volume/live") {
+			w.abort(givenUp, "%s could be read after the harm, and cannot now", name)
+		}
+	}
+}
+
+// judgeRemoteAfterRepair needs a sound volume. Once that has pushed, it must be possible to do without it.
+func (w *world) judgeRemoteAfterRepair(got state) {
+	if w.Trial.Fixture == "alone" {
+		return
+	}
+	if !w.rdcfs("push", storeDir) && !w.rdcfs("push", "--take-over", storeDir) {
+		w.abort(unclonable, "the store is clean, and cannot push")
+	}
+	w.judgeCloneOf(remoteDir, got)
+}
