@@ -3,8 +3,10 @@ package blockstore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
@@ -48,6 +50,10 @@ func (s *Store) CheckFiles(repair bool) ([]Finding, error) {
 }
 
 func (s *Store) checkFiles(repair bool) error {
+	// A disk that is merely mounted read-only passes this, or does not know the call.
+	if err := s.dir.Sync(); errors.Is(err, syscall.EROFS) || errors.Is(err, syscall.EIO) {
+		return fmt.Errorf("the store's disk has failed, so see to that and check again: %w", err)
+	}
 	s.found.add(s.checkIdentity(repair)...)
 	for _, part := range []struct{ verify, heal func() error }{
 		{s.verifyIndex, s.healIndex},

@@ -121,9 +121,7 @@ func TestADiskThatTurnsReadOnlyCanBeRescuedAndLetGo(t *testing.T) {
 	v.rdcfs("umount", "mnt").expect(t, 1)
 	eventually(t, "the daemon has ended", v.hasExited)
 	v.daemon = nil
-	if result := v.rdcfs("fsck", v.store); result.status == 3 {
-		t.Errorf("a sound store is called damaged: %v", result)
-	}
+	v.rdcfs("fsck", v.store).expect(t, 1, "disk has failed")
 	v.sh("umount disk")
 	d.mount()
 	v.mount()

@@ -1,7 +1,6 @@
 package index
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -11,6 +10,7 @@ import (
 	"os"
 	"runtime/debug"
 	"slices"
+	"strings"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -28,30 +28,38 @@ const (
 	// panics nobody could catch.
 	edges depth = iota
 	whole
-	// top is the whole of the tables that badger compacts first, on such goroutines too.
-	top
+	// exposed is the whole of the tables that are not compressed, which older releases
+	// wrote. badger parses their blocks before it checks them, and compacts on such goroutines too.
+	exposed
 )
-
-const topTables = 16
 
 // check reads the tables' files, whether or not badger has them open.
 func (t *table) check(ctx context.Context, depth depth) error {
 	dir, manifest, err := t.manifest()
-	ids := slices.SortedFunc(maps.Keys(manifest.Tables), func(a, b uint64) int {
-		return cmp.Compare(manifest.Tables[a].Level, manifest.Tables[b].Level)
-	})
-	if depth == top {
-		ids = ids[:min(len(ids), topTables)]
+	if err != nil {
+		return err
 	}
-	for _, id := range ids {
-		if err = ctx.Err(); err == nil {
-			err = checkTable(dir, id, depth)
-		}
-		if err != nil {
-			break
+	for _, id := range slices.Sorted(maps.Keys(manifest.Tables)) {
+		compression := manifest.Tables[id].Compression
+		if err := ctx.Err(); err != nil {
+			return err
+		} else if depth == exposed && compression != options.None {
+			continue
+		} else if err := checkTable(dir, id, compression, depth); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
+}
+
+// blame calls a failure damage, unless the host's own trouble explains it. badger passes on only an error's text.
+func blame(what string, err error) error {
+	for _, errno := range []unix.Errno{unix.EROFS, unix.EMFILE, unix.ENFILE, unix.ENOMEM} {
+		if strings.Contains(err.Error(), errno.Error()) {
+			return fmt.Errorf("%s: %w", what, errno)
+		}
+	}
+	return disk.Damagef("%s: %v", what, err)
 }
 
 func (t *table) manifest() (dir disk.Dir, manifest badger.Manifest, err error) {
@@ -66,21 +74,21 @@ func (t *table) manifest() (dir disk.Dir, manifest badger.Manifest, err error) {
 		err = errors.Join(err, file.Close())
 	}
 	if err != nil {
-		err = disk.Damagef("the index's list of tables is unreadable: %v", err)
+		err = blame("the index's list of tables is unreadable", err)
 	}
 	return t.dir, manifest, err
 }
 
-func checkTable(dir disk.Dir, id uint64, depth depth) error {
+func checkTable(dir disk.Dir, id uint64, compression options.CompressionType, depth depth) error {
 	name := sstable.IDToFilename(id)
 	file, err := dir.Open(name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil // badger has deleted it since, or will not open without it
 	} else if err != nil {
-		return disk.Damagef("index/%s is unreadable: %v", name, err)
+		return blame("index/"+name+" is unreadable", err)
 	}
 	size, err := file.Size()
-	if err == nil && readTable(file, int(size), depth) != nil {
+	if err == nil && readTable(file, int(size), compression, depth) != nil {
 		// badger empties a table before it deletes it.
 		if now, _ := file.Size(); now == size && !file.Gone() && (size > 0 || depth == edges) {
 			err = disk.Damagef("index/%s fails its checksum", name)
@@ -89,15 +97,16 @@ func checkTable(dir disk.Dir, id uint64, depth depth) error {
 	return errors.Join(err, file.Close())
 }
 
-func readTable(file *disk.File, size int, depth depth) error {
+func readTable(file *disk.File, size int, compression options.CompressionType, depth depth) error {
 	data, err := file.Map(size)
 	if err != nil {
 		return err
 	}
-	return errors.Join(parseTable(data, depth), unix.Munmap(data))
+	err = parseTable(data, compression, depth)
+	return errors.Join(err, unix.Munmap(data))
 }
 
-func parseTable(data []byte, depth depth) (err error) {
+func parseTable(data []byte, compression options.CompressionType, depth depth) (err error) {
 	defer recoverDamage(&err, debug.SetPanicOnFault(true))
 	// A table ends with its index and that one's checksum, each followed by its
 	// length. badger exits if they do not fit.
@@ -110,7 +119,7 @@ func parseTable(data []byte, depth depth) (err error) {
 	if end <= 0 {
 		return fmt.Errorf("its index starts at byte %d", end)
 	}
-	opened, err := sstable.OpenInMemoryTable(data, 0, &sstable.Options{ChkMode: options.OnBlockRead})
+	opened, err := sstable.OpenInMemoryTable(data, 0, &sstable.Options{ChkMode: options.OnBlockRead, Compression: compression, BlockSize: pageTarget})
 	if err != nil || depth == edges {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/dgraph-io/badger/v4/options"
 	sstable "github.com/dgraph-io/badger/v4/table"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
@@ -28,7 +29,7 @@ func FuzzTable(f *testing.F) {
 	}
 	f.Add(table)
 	f.Fuzz(func(t *testing.T, content []byte) {
-		if edgesErr := parseTable(content, edges); edgesErr != nil && parseTable(content, whole) == nil {
+		if edgesErr := parseTable(content, options.ZSTD, edges); edgesErr != nil && parseTable(content, options.ZSTD, whole) == nil {
 			t.Errorf("only the lighter check fails: %v", edgesErr)
 		}
 	})

@@ -151,7 +151,7 @@ func (ix *Index) Flush() error {
 
 func (ix *Index) flush() error {
 	if !ix.table.writable && ix.table.db != nil {
-		if err := ix.check(context.Background(), ix.tree.version, top); err != nil {
+		if err := ix.check(context.Background(), ix.tree.version, exposed); err != nil {
 			return err
 		}
 	}

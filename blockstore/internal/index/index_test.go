@@ -13,6 +13,8 @@ import (
 	"testing"
 
 	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+	sstable "github.com/dgraph-io/badger/v4/table"
 
 	"github.com/rdcfs/rdcfs/blockstore/internal/crypt"
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
@@ -193,27 +195,68 @@ func FuzzPage(f *testing.F) {
 	})
 }
 
-// badger would meet the damage in a compaction, where a panic ends the process.
-func TestADamagedTableIsFoundBeforeBadgerMayCompactIt(t *testing.T) {
+// withOneTable returns a closed index, and the path of its table.
+func withOneTable(t *testing.T, compression options.CompressionType) (Config, string) {
 	config := Config{Dir: disk.Dir{Path: filepath.Join(t.TempDir(), "index")}, Seed: 1}
 	ix := New(config)
-	for n := range 5000 {
-		ix.Apply([]entry.Entry{{Key: fmt.Sprintf("k%06d", n), Value: make([]byte, 100)}})
+	db, err := badger.OpenManaged(badgerOptions(config.Dir.Path).WithCompression(compression))
+	must(t, err)
+	ix.table.db, ix.table.writable = db, true
+	for n := range 300 {
+		salt := crypt.NewSalt()
+		ix.Apply([]entry.Entry{{Key: fmt.Sprintf("k%06d", n), Value: salt[:]}})
 	}
 	ix.Freeze(journal.Position{Seq: 1})
-	must(t, errors.Join(ix.Flush(), ix.Close()))
+	must(t, ix.Flush())
+	must(t, ix.Close())
 	paths, err := filepath.Glob(config.Dir.Join("*.sst"))
 	must(t, err)
-	content, err := os.ReadFile(paths[0])
-	content[len(content)/2] ^= 0x10
-	must(t, errors.Join(err, os.WriteFile(paths[0], content, 0o600)))
+	return config, paths[0]
+}
 
-	ix, err = Open(config)
+// badger would meet the damage in a compaction, where a panic ends the process.
+func TestADamagedTableOfAnOlderReleaseIsFoundBeforeBadgerMayCompactIt(t *testing.T) {
+	config, path := withOneTable(t, options.None)
+	content, err := os.ReadFile(path)
 	must(t, err)
-	ix.Apply([]entry.Entry{{Key: "z", Value: []byte{1}}})
+	content[len(content)/8] ^= 0x10
+	must(t, os.WriteFile(path, content, 0o600))
+
+	ix, err := Open(config)
+	must(t, err)
+	ix.Apply([]entry.Entry{{Key: "\x00hint", Value: []byte{1}}})
 	ix.Freeze(journal.Position{Seq: 2})
 	if err := ix.Flush(); !errors.Is(err, disk.ErrDamaged) || !ix.Status().Damaged || ix.Written() {
 		t.Errorf("a flush beside a damaged table: %v", err)
 	}
 	must(t, ix.Close())
+}
+
+// This walks a table as a compaction does, with nothing to catch a panic.
+func TestNoDamageToABlockMakesBadgerPanic(t *testing.T) {
+	compression := badgerOptions("").Compression
+	_, path := withOneTable(t, compression)
+	content, err := os.ReadFile(path)
+	must(t, err)
+	opts := &sstable.Options{ChkMode: options.OnBlockRead, Compression: compression, BlockSize: pageTarget}
+	walk := func(table *sstable.Table) (keys int) {
+		it := table.NewIterator(sstable.NOCACHE)
+		for it.Rewind(); it.Valid(); it.Next() {
+			keys++
+		}
+		return keys
+	}
+	table, err := sstable.OpenInMemoryTable(content, 0, opts)
+	must(t, err)
+	all, noticed := walk(table), 0
+	for at := range len(content) - table.IndexSize() - 32 {
+		content[at] ^= 0x40
+		if walk(table) < all {
+			noticed++
+		}
+		content[at] ^= 0x40
+	}
+	if noticed < len(content)/2 {
+		t.Errorf("damage was noticed at %d of %d bytes", noticed, len(content))
+	}
 }

@@ -101,7 +101,7 @@ func load(config Config, readOnly bool, depth depth) (*Index, error) {
 	}
 	db, err := openBadger(config.Dir.Path, readOnly)
 	if err != nil {
-		return nil, disk.Damagef("the index does not open: %v", err)
+		return nil, blame("the index does not open", err)
 	}
 	ix.table.db, ix.table.writable = db, !readOnly
 	saltSize := len(crypt.Salt{})

@@ -96,7 +96,7 @@ func checkSeal(dir disk.Dir) error {
 	listing, err := describe(dir, func(*os.File) error { return nil })
 	sealed, readErr := dir.ReadFile(sealName, len(listing)+1)
 	if err := errors.Join(err, readErr); err != nil {
-		return disk.Damagef("the index is unreadable: %v", err)
+		return blame("the index is unreadable", err)
 	}
 	if listing != tableSum.ReplaceAllString(string(sealed), "$1 00000000\n") {
 		return disk.Damagef("the files of the index have changed since it was closed")

@@ -63,8 +63,9 @@ func badgerOptions(path string) badger.Options {
 		WithBaseLevelSize(32 << 20).
 		WithValueThreshold(512 << 10). // nothing goes to the value log
 		WithValueLogFileSize(1 << 20).
-		WithCompression(options.None).
-		WithBlockCacheSize(0).
+		// A damaged block then fails zstd's checksum, before badger can panic over it where nobody can catch that.
+		WithCompression(options.ZSTD).
+		WithBlockCacheSize(1 << 20). // which badger demands with that
 		WithChecksumVerificationMode(options.OnBlockRead)
 }
 
