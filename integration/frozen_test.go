@@ -90,11 +90,13 @@ func TestFrozenRemotesOpenWhole(t *testing.T) {
 		}
 		t.Run(f.name, func(t *testing.T) {
 			v := f.thaw(t)
+			v.sh("mv store away") // so that all is read from the remote
 			v.unlocked("fsck", "remote").expect(t, 0, "clean")
 			v.unlocked("clone", "remote", "clone").expect(t, 0)
 			v.mountOf(v.dir+"/clone", func() { f.expectIn(v) })
 			v.mountOf(v.dir+"/remote", func() { f.expectIn(v) })
 			// Its store is still its writer.
+			v.sh("mv away store")
 			v.unlocked("snapshot", "create", "store", "later").expect(t, 0)
 			v.unlocked("push", "store", "remote").expect(t, 0)
 			v.unlocked("snapshot", "list", "remote").expect(t, 0, "later")

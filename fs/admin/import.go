@@ -317,11 +317,12 @@ func (p *importPlan) copyFrom(ctx context.Context, source *os.File) (Imported, e
 		return Imported{}, err
 	}
 	canonical := from.Path
-	if fileIn(p.store, source) != 0 {
+	switch {
+	case fileIn(p.store, source) != 0:
 		return Imported{}, fmt.Errorf("%s is in the volume already: copy it with 'cp -a', which shares its blocks", source.Name())
-	} else if from.Within(p.store) {
+	case from.Within(p.store):
 		return Imported{}, fmt.Errorf("%s is part of the volume's own store", source.Name())
-	} else if holdsStore(canonical) && !holdsStore(p.store) {
+	case holdsStore(canonical) && !holdsStore(p.store):
 		p.warn(source.Name(), "the source is itself a store; the volume comes first, then the source")
 	}
 	p.warnOfPatterns(canonical, filepath.Clean(source.Name()))
