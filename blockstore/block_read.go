@@ -138,7 +138,11 @@ func (v *View) readStored(buf []byte, at segment.Place) (segment.Guard, error) {
 	} else if !s.isPartial() {
 		return guard, err // it is lost, and the mender brings it back
 	}
-	ctx, done := s.lifeUntil(v.givenUp)
+	var givenUp func() bool
+	if v.givenUp != nil {
+		givenUp = *v.givenUp
+	}
+	ctx, done := s.lifeUntil(givenUp)
 	defer done()
 	if ctx.Err() != nil {
 		return guard, ctx.Err()

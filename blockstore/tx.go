@@ -22,8 +22,8 @@ const firstUserKey = " "
 type View struct {
 	store   *Store
 	index   *index.View
-	local   bool        // reads fetch nothing from the remote
-	givenUp func() bool // ends a wait for the remote; may be nil
+	local   bool         // reads fetch nothing from the remote
+	givenUp *func() bool // ends a wait for the remote; may be nil. A pointer keeps View comparable
 }
 
 // View runs read on the store as it is now.
@@ -39,7 +39,7 @@ func (v *View) Local() *View { return &View{store: v.store, index: v.index, loca
 // Until returns the view with reads that stop waiting for the remote once givenUp
 // is true, and then fail with context.Canceled.
 func (v *View) Until(givenUp func() bool) *View {
-	return &View{store: v.store, index: v.index, local: v.local, givenUp: givenUp}
+	return &View{store: v.store, index: v.index, local: v.local, givenUp: &givenUp}
 }
 
 func (s *Store) release(view *index.View) {
