@@ -148,8 +148,16 @@ func (l *link) connect(location bucket.Location, access Access) (replica.Remote,
 	return l.over(backend, l.patience.first), err
 }
 
+// A read tries its remote several times over, as the kernel does the read. Once
+// one try has used up the patience, the rest must not add much to that.
+const impatientSilence = 2 * time.Second
+
 func (l *link) over(backend bucket.Backend, patience time.Duration) replica.Remote {
-	return replica.Remote{Client: bucket.Client{Backend: backend, Patience: patience, Limit: l.limit, Traffic: []*bucket.Traffic{&l.traffic}}}
+	client := bucket.Client{Backend: backend, Patience: patience, Limit: l.limit, Traffic: []*bucket.Traffic{&l.traffic}}
+	if patience == 0 {
+		client.Silence = impatientSilence
+	}
+	return replica.Remote{Client: client}
 }
 
 // objectName returns a segment's name in a remote. The store's origin stands in

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -280,6 +281,26 @@ func TestAfterARepairThatFindsNothingACloneWorks(t *testing.T) {
 			r.model.expectIn(t, r.clone(false))
 		})
 	}
+}
+
+// To open a FIFO that has no writer is to wait as on a hung mount.
+func TestAReadThatFollowsAFailureDoesNotWaitLongForASilentRemote(t *testing.T) {
+	long(t)
+	t.Parallel()
+	r := inDirectory(t)
+	r.fill(5)
+	r.push()
+	must(t, r.keepNothing(r.store))
+	object := filepath.Join(r.address, r.segmentObjects()[0].Name)
+	must(t, os.Remove(object))
+	must(t, syscall.Mkfifo(object, 0o600))
+	r.store.link.record.noteOutcome(ErrUnreachable)
+	if err := readKey(r.store, 1); !errors.Is(err, ErrUnreachable) || !strings.Contains(err.Error(), "silent for 2s") {
+		t.Errorf("got %v", err)
+	}
+	writer, err := os.OpenFile(object, os.O_RDWR, 0)
+	must(t, err)
+	must(t, writer.Close())
 }
 
 func TestARemotesPathNeedNotBeUTF8(t *testing.T) {

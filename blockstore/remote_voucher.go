@@ -49,6 +49,7 @@ func (l *link) vouchesFor(id segment.ID) bool {
 	if err != nil {
 		return false
 	}
+	remote.Silence = vouchPatience
 	if !current {
 		head, err := remote.Head(ctx, confirmed.Number)
 		v.note(err == nil && head.Number == confirmed.Number, start)
