@@ -90,12 +90,11 @@ func (s *Store) Prepare(p *Prepared, plain []byte, setting codec.Codec) error {
 }
 
 // Nothing may come to depend on a copy that has rotted or vanished unnoticed.
-// One that is in the remote alone is not fetched for that.
 func (v *View) isIntact(buffer *segment.Buffer, id BlockID, r *blockRecord) bool {
 	s := v.store
 	s.segments.Confirm(r.place.Segment)
 	_, err := v.Local().fetchRecord(buffer, id, r)
-	return err == nil || errors.Is(err, errAway) && s.isPartial() && s.link.vouchesFor(r.place.Segment) && !s.link.record.isLost(r.place.Segment)
+	return err == nil || errors.Is(err, errAway) && s.isPartial() && s.link.vouchesFor(buffer, id, r)
 }
 
 // Sharable reports whether a block was written under a codec setting, and is

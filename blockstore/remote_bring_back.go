@@ -73,11 +73,12 @@ func (s *Store) Fetch(ctx context.Context, progress func(done, total int64)) err
 	if fetchErr := group.Wait(); fetchErr != nil {
 		err = fetchErr
 	}
-	if err != nil && !errors.Is(err, errShelfFull) {
+	switch {
+	case err != nil && !errors.Is(err, errShelfFull):
 		return s.named(err)
-	} else if f.damaged > 0 {
+	case f.damaged > 0:
 		return fmt.Errorf("%w: the remote's copy of %d segments is missing or damaged", ErrDamaged, f.damaged)
-	} else if s.Settings().KeepLocal > 0 || !s.isPartial() {
+	case s.Settings().KeepLocal > 0 || !s.isPartial():
 		return nil
 	}
 	return s.configure(func(settings *storedSettings) error {

@@ -160,11 +160,12 @@ func (s *Store) isSoundObject(ctx context.Context, info segmentInfo, object buck
 		return false, err
 	}
 	now, err := s.segmentInfo(info.id)
-	if err != nil {
+	switch {
+	case err != nil:
 		return false, err
-	} else if now.live > 0 && s.isAway(info.id) { // it has been read with the blocks
+	case now.live > 0 && s.isAway(info.id): // it has been read with the blocks
 		return !s.link.record.isLost(info.id), nil
-	} else if !deeply {
+	case !deeply:
 		return true, nil
 	}
 	image, intact, err := s.download(ctx, info, *buffer, s.link.patience.transfer)
@@ -200,7 +201,8 @@ func (p *push) readPushedSegments(ctx context.Context, m *replica.Manifest) (seg
 			info, err := parseSegmentInfo(segment.ID(keyNumber(e.Key)), e.Value)
 			if err != nil {
 				return err
-			} else if info.live > 0 {
+			}
+			if info.live > 0 {
 				segments[info.id] = info
 			} else {
 				delete(segments, info.id)

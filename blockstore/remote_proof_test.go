@@ -50,6 +50,11 @@ func TestNewDataLeansOnlyOnWhatTheRemoteHasNow(t *testing.T) {
 			r.lose(r.segmentObjects()...)
 			return r
 		},
+		"a directory has it damaged": func(t *testing.T, evicted func(*site) *site) *site {
+			r := evicted(inDirectory(t))
+			r.spoil(r.segmentObjects()[0])
+			return r
+		},
 		"the store was put back": func(t *testing.T, evicted func(*site) *site) *site {
 			r := evicted(inDirectory(t))
 			must(t, r.store.Sync())

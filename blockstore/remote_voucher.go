@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/bucket"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 )
 
@@ -26,9 +27,48 @@ type voucher struct {
 	sightings map[segment.ID]time.Time
 }
 
-// vouchesFor reports whether new data may lean on a segment unseen. The remote
-// may be away, or have lost it, or another writer may have had it deleted.
-func (l *link) vouchesFor(id segment.ID) bool {
+// vouchesFor reports whether new data may lean on a block that only the remote has.
+// A server's word will do, since it guards against rot and charges for downloads. A directory is read.
+func (l *link) vouchesFor(buffer *segment.Buffer, id BlockID, r *blockRecord) bool {
+	if l.record.isLost(r.place.Segment) || !l.stillHas(r.place.Segment) {
+		return false
+	}
+	address, _ := l.state()
+	return bucket.IsURL(address) || l.readsBack(buffer, id, r)
+}
+
+func (l *link) readsBack(buffer *segment.Buffer, id BlockID, r *blockRecord) bool {
+	s, start := l.store, time.Now()
+	info, err := s.segmentInfo(r.place.Segment)
+	if err != nil {
+		return false
+	}
+	name, err := s.objectName(info)
+	if err != nil {
+		return false
+	}
+	remote, err := l.remote(0)
+	if err != nil {
+		return false
+	}
+	scratch := newRecordBuffer()
+	defer recordBuffers.Put(scratch)
+	stored, err := remote.Get(s.life, name, int64(r.place.Offset), scratch[:r.size])
+	if err != nil {
+		l.voucher.mu.Lock()
+		defer l.voucher.mu.Unlock()
+		l.voucher.note(false, start)
+		return false
+	}
+	if len(stored) < int(r.size) {
+		return false
+	}
+	record := s.secrets.Guard(info.salt).Open(stored, buffer)
+	return record != nil && record.ID() == uint64(id)
+}
+
+// stillHas asks the remote for a segment. It may be away, or have lost it, or another writer may have had it deleted.
+func (l *link) stillHas(id segment.ID) bool {
 	l.mu.Lock()
 	confirmed, writer := l.confirmed, l.writer
 	l.mu.Unlock()

@@ -26,14 +26,14 @@ func detach[T any](ctx context.Context, d *detached, call func() (T, error)) (T,
 	} else if d.stuck.Load() >= maxStuck {
 		return none, errStuck
 	}
-	done := make(chan error, 1)
+	var err error
+	done := make(chan struct{})
 	go func() {
-		var err error
+		defer close(done)
 		result, err = call()
-		done <- err
 	}()
 	select {
-	case err := <-done:
+	case <-done:
 		return result, err
 	case <-ctx.Done():
 		d.stuck.Add(1)
