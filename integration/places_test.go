@@ -139,6 +139,8 @@ func TestAVolumeIsNotPushedIntoItself(t *testing.T) {
 	eventually(t, "the daemon's own push is refused", func() bool { return strings.Contains(v.log(), "overlaps the volume") })
 	v.rdcfs("push", "mnt").expect(t, 1, "overlaps the volume")
 	v.sh("test ! -e mnt/r; grep 'the remote lies inside the mountpoint' log; rdcfs config --unset mnt remote")
+	v.unmount()
+	v.sh("rmdir mnt") // nothing went beneath the mount either
 }
 
 func TestAPathIntoAnotherMountNamespaceMeansWhatIsThere(t *testing.T) {

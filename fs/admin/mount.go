@@ -122,7 +122,7 @@ func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 			isNew = !hasFiles(path, "lost+found")
 			d.volume, err = volume.Open(path, volume.Options{
 				Create: true, ReadOnly: readOnly, Codec: opts.Codec, Logger: d.log, Password: password, Access: remote, AutoPush: true,
-				PushGuard: outsideOf(d.store),
+				PushGuard: outsideOf{d.store, d.mountpoint},
 			})
 			return err
 		})

@@ -181,7 +181,7 @@ func (j *job) openWith(a access, password string) (err error) {
 		if a.storeOnly {
 			j.store, err = blockstore.Open(path, blockstore.Options{ReadOnly: !a.write, Repair: true, Password: password, Access: remote})
 		} else if j.volume, err = volume.Open(path, volume.Options{
-			Create: a.create, ReadOnly: !a.write, Password: password, Access: remote, PushGuard: outsideOf(j.storePath),
+			Create: a.create, ReadOnly: !a.write, Password: password, Access: remote, PushGuard: outsideOf{store: j.storePath},
 		}); err == nil {
 			j.store = j.volume.Store()
 		}

@@ -210,19 +210,23 @@ func fileIn(store string, file *os.File) volume.ID {
 	return 0
 }
 
-// outsideOf checks the directories that are to hold a copy of the store at its canonical path.
-type outsideOf string
+// outsideOf checks the directories that are to hold a copy of a store.
+type outsideOf struct {
+	store string
+	// mountpoint may be empty. A daemon's first push can begin before the mount table has it.
+	mountpoint string
+}
 
 // CheckDir refuses a directory that would be lost with the store, or that its own daemon would have to serve.
-func (store outsideOf) CheckDir(dir string) error {
+func (o outsideOf) CheckDir(dir string) error {
 	if !filepath.IsAbs(dir) {
 		return nil
 	}
 	p, err := findPlace(dir)
-	if err == nil && (p.Needs(string(store)) || p.Overlaps(string(store))) {
+	if err == nil && (p.Needs(o.store) || p.Overlaps(o.store) || o.mountpoint != "" && p.Within(o.mountpoint)) {
 		return fmt.Errorf("%s overlaps the volume or its store: choose a directory of its own", dir)
 	}
 	return err
 }
 
-func (j *job) checkOutside(dir string) error { return outsideOf(j.storePath).CheckDir(dir) }
+func (j *job) checkOutside(dir string) error { return outsideOf{store: j.storePath}.CheckDir(dir) }
