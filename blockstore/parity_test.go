@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"flag"
+	"log/slog"
 	"math"
 	"math/rand/v2"
 	"os"
@@ -179,6 +180,30 @@ func TestASegmentThatTheDiskRefusedForLongGetsItsParityLater(t *testing.T) {
 	failing.Store(false)
 	must(t, s.Protect())
 	flipBit(t, onlyFile(t, s.dir.Path, "segments/*.seg"), func(int64) int64 { return 100 })
+	m.expectIn(t, s)
+	closeClean(t, s)
+}
+
+func TestASegmentThatIsCompactedWhileItGetsItsParityIsNoDamage(t *testing.T) {
+	var log strings.Builder
+	var overtake func()
+	s, m := mustOpen(t, t.TempDir(), Options{Logger: slog.New(slog.NewTextHandler(&log, nil)), fault: func(op disk.Op, path string) error {
+		if run := overtake; run != nil && op == disk.OpRead && strings.HasSuffix(path, ".seg") {
+			overtake = nil
+			run()
+		}
+		return nil
+	}}), model{}
+	s.stop()
+	s.workers.Wait()
+	fill(t, s, m, 0, 40)
+	must(t, m.set(s, keyName(0), -1))
+	s.sealSegment()
+	overtake = func() { must(t, s.collector.compact(context.Background(), compaction{})) }
+	must(t, s.Protect())
+	if overtake != nil || log.Len() > 0 {
+		t.Errorf("the compaction did not run, or the log says: %s", log.String())
+	}
 	m.expectIn(t, s)
 	closeClean(t, s)
 }

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"archive/tar"
 	"bytes"
 	"encoding/binary"
 	"errors"
@@ -37,37 +38,26 @@ func meanwhile(t *testing.T, steps ...func(round int) error) (stop func()) {
 	return stop
 }
 
-// importAgain imports files of the given names with a new time, and so replaces them.
-func (v *volume) importAgain(round int, names ...string) error {
-	for _, name := range names {
-		if err := os.Chtimes(v.dir+"/source/"+name, time.Time{}, time.Unix(int64(round), 0)); err != nil {
-			return err
-		}
-	}
-	if result := v.rdcfs("import", "mnt", "source", "."); result.status != 0 {
-		return errors.New(result.String())
-	}
-	return nil
-}
-
 func TestKernelRenamesWhatAnImportHasPutThere(t *testing.T) {
 	t.Parallel()
 	v := mounted(t)
-	v.sh("mkdir source; for i in $(seq 0 199); do echo $i > source/$i; done")
-	var names, renamed []string
-	for i := range 200 {
-		names = append(names, strconv.Itoa(i))
+	// Each member replaces the one before.
+	var stream bytes.Buffer
+	archive := tar.NewWriter(&stream)
+	for i := range int64(3000) {
+		must(t, archive.WriteHeader(&tar.Header{Name: "file", Mode: 0o644, ModTime: time.Unix(i, 0), Uid: os.Getuid(), Gid: os.Getgid()}))
 	}
-	stop := meanwhile(t, func(round int) error { return v.importAgain(round, names...) }, func(round int) error {
-		name, aside := v.path(names[round*7%len(names)]), fmt.Sprint("aside", round)
-		// A name that is made anew is as likely to be replaced at once.
-		if err := withFile(name, os.O_WRONLY|os.O_CREATE, func(*os.File) error { return nil }); err != nil {
+	must(t, archive.Close())
+	must(t, os.WriteFile(v.dir+"/versions.tar", stream.Bytes(), 0o644))
+	var renamed []string
+	stop := meanwhile(t, func(round int) error {
+		if err := withFile(v.path("file"), os.O_WRONLY|os.O_CREATE, func(*os.File) error { return nil }); err != nil {
 			return err
 		}
-		renamed = append(renamed, aside)
-		return os.Rename(name, v.path(aside))
+		renamed = append(renamed, fmt.Sprint("aside", round))
+		return unix.Rename(v.path("file"), v.path(renamed[round]))
 	})
-	time.Sleep(2 * time.Second)
+	v.rdcfs("import", "mnt", "versions.tar", ".").expect(t, 0)
 	stop()
 	for _, name := range renamed {
 		var st unix.Stat_t

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 	"testing"
 )
 
@@ -68,15 +67,5 @@ func TestPiecesOfZerosKeepNoBlocks(t *testing.T) {
 			t.Errorf("a file of zeros has %d sectors, and its store %d bytes", blocks, size)
 		}
 		v.expectFile("file", data)
-	}
-}
-
-func TestCollectingBesideSnapshotsRaisesNoAlarm(t *testing.T) {
-	t.Parallel()
-	v := mounted(t)
-	v.sh(`(while [ ! -e done ]; do rdcfs gc mnt; done) & collector=$!
-		for i in $(seq 40); do head -c 100000 /dev/urandom > mnt/$i; rdcfs snapshot create mnt $i; done; touch done; wait $collector`)
-	if strings.Contains(v.log(), "damaged") {
-		t.Error("the log speaks of damage")
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -45,7 +46,8 @@ func TestEndingAnImportThatWaitsFailsNoOtherWriter(t *testing.T) {
 	importer := v.begin(program, "import", "mnt", "first", ".")
 	eventually(t, "the volume is full", func() bool { return available(v.mnt) < miB })
 	writer := v.begin("dd", "if=second", "of=mnt/second", "bs=8M", "conv=fsync")
-	eventually(t, "the writer waits", func() bool { return v.stat("second").Size > 0 })
+	eventually(t, "the writer has begun", func() bool { return v.stat("second").Size > 0 })
+	time.Sleep(500 * time.Millisecond) // for its data to reach the daemon
 	must(t, importer.Process.Signal(syscall.SIGINT))
 	eventually(t, "the import has ended", importer.hasEnded)
 	server.Fail(nil)
@@ -56,6 +58,11 @@ func TestEndingAnImportThatWaitsFailsNoOtherWriter(t *testing.T) {
 
 func TestReadersOfAFailingRemoteHoldUpNobody(t *testing.T) {
 	t.Parallel()
+	t.Run("in the volume", func(t *testing.T) { readBesideAFailingRemote(t, "mnt") })
+	t.Run("in a mounted snapshot", func(t *testing.T) { readBesideAFailingRemote(t, "old") })
+}
+
+func readBesideAFailingRemote(t *testing.T, dir string) {
 	const readers = 40
 	v := newVolume(t)
 	server := v.withServer()
@@ -66,19 +73,23 @@ func TestReadersOfAFailingRemoteHoldUpNobody(t *testing.T) {
 	v.sh(`rdcfs config mnt remote "$REMOTE"; rdcfs config mnt push-every off; rdcfs config mnt keep-local 0; rdcfs push mnt`)
 	v.write("local", noise(100, miB))
 	v.remount()
+	if dir != "mnt" {
+		v.sh("rdcfs snapshot create mnt s; rdcfs mount --snapshot s store " + dir)
+		defer v.rdcfs("umount", dir)
+	}
 	var requests atomic.Int32
 	server.Fail(func() s3test.Fault {
 		requests.Add(1)
 		return s3test.Unavailable
 	})
-	direct := v.begin("dd", fmt.Sprint("if=mnt/", readers), "iflag=direct", "bs=64k")
+	direct := v.begin("dd", fmt.Sprint("if=", dir, "/", readers), "iflag=direct", "bs=64k")
 	eventually(t, "the direct reader waits", func() bool { return requests.Load() > 0 })
 	var waiting []process
 	for i := range readers {
-		waiting = append(waiting, v.begin("cp", fmt.Sprint("mnt/", i), fmt.Sprint("copy", i)))
+		waiting = append(waiting, v.begin("cp", fmt.Sprint(dir, "/", i), fmt.Sprint("copy", i)))
 	}
 	eventually(t, "all are reading", func() bool { return v.try(fmt.Sprintf("[ $(ls copy* | wc -l) = %d ]", readers)).status == 0 })
-	v.expectFile("local", noise(100, miB))
+	v.expectFile("../"+dir+"/local", noise(100, miB))
 	must(t, direct.Process.Kill())
 	eventually(t, "the direct reader has ended", direct.hasEnded)
 	// Had either waited for the others to give up, those would have failed.

@@ -3,6 +3,8 @@
 package frozen
 
 import (
+	"context"
+	"errors"
 	"syscall"
 	"time"
 
@@ -17,7 +19,7 @@ type Kind uint8
 const (
 	Lookup     Kind = iota // Name, which may be "." for any file, or ".."; Attr
 	List                   // Offset, a cookie, and Count; Attr and Entries
-	Read                   // Offset and Count; Data
+	Read                   // Offset, Count and Local; Data
 	SeekData               // Offset; Offset
 	SeekHole               // the same
 	Xattr                  // Name; Data
@@ -34,6 +36,7 @@ type Question struct {
 	Name   string
 	Offset int64
 	Count  int
+	Local  bool // a read fails with EAGAIN rather than wait for the remote
 }
 
 // Answer holds a result, unless it has an Errno or a Failure.
@@ -104,6 +107,17 @@ func (t *Tree) Ask(q Question, a *Answer) error {
 	return nil
 }
 
+func (t *Tree) read(id volume.ID, q Question, dst []byte) (int, error) {
+	if !q.Local {
+		return t.v.Read(id, q.Offset, dst)
+	}
+	n, err := t.v.Until(volume.AtOnce).Read(id, q.Offset, dst)
+	if errors.Is(err, context.Canceled) {
+		return 0, syscall.EAGAIN
+	}
+	return n, err
+}
+
 func (t *Tree) answer(q Question, a *Answer) (err error) {
 	if q.ID >= volume.ID(catalog.MaxIno) {
 		return syscall.ESTALE // from a handle of another mount
@@ -122,7 +136,7 @@ func (t *Tree) answer(q Question, a *Answer) (err error) {
 			a.Data = make([]byte, q.Count)
 		}
 		var n int
-		n, err = t.v.Read(id, q.Offset, a.Data[:q.Count])
+		n, err = t.read(id, q, a.Data[:q.Count])
 		a.Data = a.Data[:n]
 	case SeekData:
 		a.Offset, err = t.v.SeekData(id, q.Offset)

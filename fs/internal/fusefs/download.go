@@ -40,26 +40,23 @@ type refusedRead struct {
 	span
 }
 
-// withoutWaiting returns a volume whose reads fail with context.Canceled if they need the remote.
-func withoutWaiting(v *volume.Volume) *volume.Volume { return v.Until(func() bool { return true }) }
-
-// download is a read that waits for the remote, unless its caller is killed.
-func (a *adapter) download(in *fuse.ReadIn, buf []byte) (n int, err error) {
-	d, start := &a.downloads, time.Now()
-	read := refusedRead{node(&in.InHeader), spanAt(in.Offset, len(buf))}
-	surplus := false
-	if in.Flags&syscall.O_DIRECT == 0 && !d.wasRefused(read) {
+// read runs a read that waits for the remote until it is given up, and then fails with context.Canceled.
+func (d *downloads) read(kernel *fusedev.Device, in *fuse.ReadIn, read func(givenUp func() bool) error) (err error) {
+	start, asked := time.Now(), refusedRead{node(&in.InHeader), spanAt(in.Offset, int(in.Size))}
+	surplus, thread := false, in.Pid
+	if in.Flags&syscall.O_DIRECT == 0 && !d.wasRefused(asked) {
 		surplus = d.ahead.Add(1) > maxWaitingAhead && isAskedAgain(in)
 		defer d.ahead.Add(-1)
 	}
-	v := a.v.Until(func() bool { return time.Since(start) > downloadGrace && (surplus || isKilled(in.Pid)) })
-	a.kernel.Aside(func() { n, err = v.Read(read.id, read.start, buf) })
+	kernel.Aside(func() {
+		err = read(func() bool { return time.Since(start) > downloadGrace && (surplus || isKilled(thread)) })
+	})
 	if !errors.Is(err, context.Canceled) {
-		return n, err
+		return err
 	} else if surplus {
-		d.noteRefused(read)
+		d.noteRefused(asked)
 	}
-	return 0, syscall.EINTR
+	return syscall.EINTR
 }
 
 // isAskedAgain reports whether the kernel would repeat a read that fails. It does

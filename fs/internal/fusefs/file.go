@@ -121,7 +121,10 @@ func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Rea
 	}
 	n, err := a.local.Read(id, int64(in.Offset), buf)
 	if errors.Is(err, context.Canceled) {
-		n, err = a.download(in, buf)
+		err = a.downloads.read(a.kernel, in, func(givenUp func() bool) (err error) {
+			n, err = a.v.Until(givenUp).Read(id, int64(in.Offset), buf)
+			return err
+		})
 	}
 	if err != nil {
 		// With any result, go-fuse would drop the error, and the kernel read zeros.

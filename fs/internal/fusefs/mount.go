@@ -45,7 +45,7 @@ func Mount(v *volume.Volume, mountpoint string, opts Options) (*Server, error) {
 	}
 	a := &adapter{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
-		v:             v, local: withoutWaiting(v), kernel: device, log: opts.Logger, observe: opts.Observe,
+		v:             v, local: v.Until(volume.AtOnce), kernel: device, log: opts.Logger, observe: opts.Observe,
 		writers:   writers{files: map[volume.ID]*writer{}},
 		unsettled: unsettled{changes: map[placedName]*nameChange{}},
 		visited:   visited{byID: map[volume.ID]*visit{}, byName: map[string]*visit{}},

@@ -1,7 +1,9 @@
 package fusefs
 
 import (
+	"context"
 	"log/slog"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -20,7 +22,8 @@ func MountSnapshot(tree frozen.Asker, about frozen.Summary, mountpoint string, o
 	if err != nil {
 		return nil, err
 	}
-	served := serve(device, &snapshotAdapter{fuse.NewDefaultRawFileSystem(), tree, about, opts.Logger}, 0, opts.Logger)
+	a := &snapshotAdapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), tree: tree, about: about, kernel: device, log: opts.Logger}
+	served := serve(device, a, 0, opts.Logger)
 	if m, ok := mounts.At(mountpoint); ok {
 		tune(m)
 	}
@@ -31,15 +34,22 @@ func MountSnapshot(tree frozen.Asker, about frozen.Summary, mountpoint string, o
 type snapshotAdapter struct {
 	fuse.RawFileSystem // ENOSYS, which turns OPEN, FLUSH and OPENDIR off
 
-	tree  frozen.Asker
-	about frozen.Summary
-	log   *slog.Logger
+	tree   frozen.Asker
+	about  frozen.Summary
+	kernel *fusedev.Device
+	log    *slog.Logger
+
+	downloads downloads
 }
 
 func (a *snapshotAdapter) String() string { return "rdcfs" }
 
 func (a *snapshotAdapter) ask(header *fuse.InHeader, q frozen.Question, answer *frozen.Answer) fuse.Status {
 	q.ID = node(header)
+	return a.askAbout(q, answer)
+}
+
+func (a *snapshotAdapter) askAbout(q frozen.Question, answer *frozen.Answer) fuse.Status {
 	if err := a.tree.Ask(q, answer); err != nil {
 		a.log.Error("the snapshot cannot be reached", "error", err)
 		return fuse.EIO
@@ -126,11 +136,38 @@ func (a *snapshotAdapter) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { re
 
 func (a *snapshotAdapter) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	answer := frozen.Answer{Data: buf[:0]}
-	q := frozen.Question{Kind: frozen.Read, Offset: int64(in.Offset), Count: min(len(buf), int(in.Size))}
-	if status := a.ask(&in.InHeader, q, &answer); !status.Ok() {
+	q := frozen.Question{Kind: frozen.Read, ID: node(&in.InHeader), Offset: int64(in.Offset), Count: min(len(buf), int(in.Size)), Local: true}
+	status := a.askAbout(q, &answer)
+	if status == fuse.EAGAIN {
+		q.Local = false
+		answer.Data, status = a.download(in, q)
+	}
+	if !status.Ok() {
 		return nil, status
 	}
 	return fuse.ReadResultData(answer.Data), fuse.OK
+}
+
+// download leaves a question that is given up to end by itself, since another process may be at work on it.
+func (a *snapshotAdapter) download(in *fuse.ReadIn, q frozen.Question) ([]byte, fuse.Status) {
+	var answer frozen.Answer
+	var status fuse.Status
+	answered := make(chan fuse.Status, 1)
+	go func() { answered <- a.askAbout(q, &answer) }()
+	err := a.downloads.read(a.kernel, in, func(givenUp func() bool) error {
+		for !givenUp() {
+			select {
+			case status = <-answered:
+				return nil
+			case <-time.After(downloadGrace / 4):
+			}
+		}
+		return context.Canceled
+	})
+	if err != nil {
+		return nil, fuse.EINTR
+	}
+	return answer.Data, status
 }
 
 func (a *snapshotAdapter) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {

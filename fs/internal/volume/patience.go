@@ -9,6 +9,9 @@ func (v *Volume) Until(givenUp func() bool) *Volume {
 	return &Volume{shared: v.shared, givenUp: givenUp}
 }
 
+// AtOnce is for a caller that does not wait at all.
+func AtOnce() bool { return true }
+
 // StopWaiting ends all waits for an upload, now and from now on.
 func (v *Volume) StopWaiting() { v.impatient.Store(true) }
 
