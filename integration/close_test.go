@@ -102,3 +102,16 @@ func TestCloseSucceedsOnceTheLostDataIsReplaced(t *testing.T) {
 	must(t, file.Close())
 	v.twice(func() { v.expectFile("file", data[:18*miB]) })
 }
+
+func TestADeadMountVouchesForNothing(t *testing.T) {
+	t.Parallel()
+	v := mounted(t)
+	v.sh("echo late > mnt/file; stat mnt")
+	v.kill()
+	eventually(t, "the daemon has ended", v.hasExited)
+	for _, command := range []string{"sync mnt", "snapshot create mnt", "snapshot create mnt s", "push mnt ./remote"} {
+		v.try("rdcfs "+command).expect(t, 1, "not connected")
+	}
+	v.sh("rdcfs fsck mnt; rdcfs snapshot create store s")
+	v.mount()
+}

@@ -26,7 +26,7 @@ func Sync(ctx context.Context, mountpoint string) error {
 	if _, mounted := mounts.Of(found[0].store); !mounted {
 		return fmt.Errorf("%s is not mounted", mountpoint)
 	}
-	_, err = syncOperation.callStore(ctx, found[0].store, request{}, false)
+	_, err = syncOperation.callStore(ctx, found[0].store, request{vouchesFor: mountpoint}, false)
 	return err
 }
 

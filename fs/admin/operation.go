@@ -127,6 +127,8 @@ type request struct {
 	access
 	watcher Watcher
 	file    *os.File
+	// vouchesFor is the operand, if success says that all which was written through it is safe.
+	vouchesFor string
 }
 
 // call runs the operation on a volume.
@@ -144,7 +146,12 @@ func (op operation[In, Out]) callStore(ctx context.Context, store string, r requ
 	if blockstore.IsRemote(store) {
 		err = j.openRemote(r.access)
 	} else {
-		daemon, err = acquire(ctx, store, onlyReads(op.name), func() error { return j.open(r.access) })
+		daemon, err = acquire(ctx, store, onlyReads(op.name), func() error {
+			if err := refuseDead(r.vouchesFor); err != nil {
+				return err
+			}
+			return j.open(r.access)
+		})
 	}
 	if errors.Is(err, blockstore.ErrNotStore) {
 		return out, fmt.Errorf("%w, and no volume is mounted there", err)

@@ -96,6 +96,18 @@ func storeOf(m mounts.Mount) (string, error) {
 	return m.Source, nil
 }
 
+// refuseDead is for a path, perhaps empty, whose store has no daemon.
+func refuseDead(path string) error {
+	if path == "" {
+		return nil
+	}
+	p, err := findPlace(path)
+	if err == nil && p.Mount.IsRdcfs() && !p.Mount.ReadOnly && isDead(p.Mount) {
+		return fmt.Errorf("the daemon of %s has died, and the last writes may be lost: mount it again (%w)", p.Mount.Point, syscall.ENOTCONN)
+	}
+	return err
+}
+
 var errMoved = errors.New("the volume's store has been moved")
 
 // readOnlyError refuses a change.

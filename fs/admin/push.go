@@ -88,7 +88,7 @@ func Push(ctx context.Context, volume string, opts PushOptions, w Watcher) (Push
 	if err != nil {
 		return Pushed{}, err
 	}
-	out, err := pushOperation.callStore(ctx, store, request{access: writing.access, watcher: w}, pushInput{opts, accessFor(store)})
+	out, err := pushOperation.callStore(ctx, store, request{access: writing.access, watcher: w, vouchesFor: volume}, pushInput{opts, accessFor(store)})
 	if len(out.AtStake) > 0 {
 		err = &SnapshotLossError{out.AtStake}
 	}

@@ -100,13 +100,13 @@ func setHeld(held bool) func(*job, []string) ([]Snapshot, error) {
 // CreateSnapshot durably records a volume's tree as it is now, with the writes
 // that the kernel is still caching.
 func CreateSnapshot(ctx context.Context, volume, name string) (Snapshot, error) {
-	return createSnapshotOperation.call(ctx, volume, writing, name)
+	return createSnapshotOperation.call(ctx, volume, request{access: writing.access, vouchesFor: volume}, name)
 }
 
 // CreateDatedSnapshot is CreateSnapshot with a name from the local time, such as
 // 2026-03-14_040000. If that is taken, it adds -2, -3 and so on.
 func CreateDatedSnapshot(ctx context.Context, volume string) (Snapshot, error) {
-	return createDatedOperation.call(ctx, volume, writing, time.Now().Format("2006-01-02_150405"))
+	return createDatedOperation.call(ctx, volume, request{access: writing.access, vouchesFor: volume}, time.Now().Format("2006-01-02_150405"))
 }
 
 // DeleteSnapshot removes a snapshot, unless it is held. What only it had is freed in the background.
