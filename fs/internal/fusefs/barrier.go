@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -46,10 +47,10 @@ func (a *adapter) Freeze() (thaw func(), err error) {
 	resume := a.writers.pause()
 	files := a.writers.all()
 	nodes := a.startWriteBack(files)
-	a.awaitLocks(nodes)
+	a.awaitLocksWhilePaused(nodes)
 	a.awaitBacklog(nodes)
 	// A rename holds its file's lock, so names can be stopped only now. A write(2)
-	// that was let in just before the pause may have ended since.
+	// that was let in before this may have ended since.
 	a.namesGate.Lock()
 	a.awaitBacklog(a.startWriteBack(files))
 	return func() {
@@ -77,6 +78,26 @@ func (a *adapter) awaitLocks(nodes []uint64) {
 	}
 	for _, node := range nodes {
 		a.kernel.AwaitLock(node)
+	}
+}
+
+const lockPatience = 100 * time.Millisecond
+
+// awaitLocksWhilePaused lets the paused calls through whenever it has waited
+// long. A seek to a file's end asks just as a write(2) does, but holds the lock meanwhile.
+func (a *adapter) awaitLocksWhilePaused(nodes []uint64) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		a.awaitLocks(nodes)
+	}()
+	for {
+		select {
+		case <-done:
+			return
+		case <-time.After(lockPatience):
+			a.writers.letThrough()
+		}
 	}
 }
 

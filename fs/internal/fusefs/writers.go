@@ -132,3 +132,11 @@ func (w *writers) pause() (resume func()) {
 		w.alerts.Add(-1)
 	}
 }
+
+// letThrough ends the waits so far, during a pause that goes on.
+func (w *writers) letThrough() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	close(w.resume)
+	w.resume = make(chan struct{})
+}
