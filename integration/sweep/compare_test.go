@@ -11,8 +11,15 @@ import (
 // allowance is where a trial's trouble lets the judge ask for less.
 type allowance struct {
 	unreadable []string // trees that may give errors
-	unknown    []string // trees that may hold anything
-	unsynced   bool     // what a program has written may be lost, as on any disk that fails
+	// neverUnreadable, if set, picks the files in those that were written anew, and so must read.
+	neverUnreadable func(name string) bool
+	unknown         []string // trees that may hold anything
+	unsynced        bool     // what a program has written may be lost, as on any disk that fails
+}
+
+func (a allowance) mayFail(got state, name string) bool {
+	_, itself := got[name] // and not a directory above it
+	return withinAny(name, a.unreadable) && (!itself || a.neverUnreadable == nil || !a.neverUnreadable(name))
 }
 
 func withinAny(name string, tops []string) bool {
@@ -27,7 +34,7 @@ func compare(got state, h history, allowed allowance) (found []violation) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
 		e := got.at(name)
-		if names[name].Kind == litter || withinAny(name, allowed.unknown) || e.Kind == unreadable && withinAny(name, allowed.unreadable) {
+		if names[name].Kind == litter || withinAny(name, allowed.unknown) || e.Kind == unreadable && allowed.mayFail(got, name) {
 			continue
 		}
 		if wanted := h.options(name); !h.accepts(name, e, wanted) {

@@ -48,16 +48,15 @@ func damageTrials(yield func(trial, string) bool) {
 	}
 }
 
-// damageVariants gives each harm to each file in two orders, and each job a harm to each part of the store.
+// damageVariants has a case for each harm to each file, and for each job with harm to data and to metadata.
 func damageVariants(t trial, j job, target target, yield func(trial, string) bool) bool {
 	t.Where = target.name
 	for _, t.How = range target.harms {
-		for i, order := range orders {
-			t.Then = order
-			name := fmt.Sprint(t.Fixture, t.Where, t.How, i%2)
-			if lot(j.name+name)%4 == 0 {
-				name = fmt.Sprint(j.group(), strings.SplitN(t.Where+":", ":", 3)[:2])
-			}
+		name := fmt.Sprint(t.Fixture, t.Where, t.How)
+		if lot(j.name+name)%4 == 0 {
+			name = fmt.Sprint(j.group(), t.Fixture, within(target.path, storeDir), strings.Contains(t.Where, ":segments"))
+		}
+		for _, t.Then = range orders {
 			if !yield(t, name) {
 				return false
 			}
@@ -90,19 +89,26 @@ func playDamage(w *world) {
 		}
 		j := jobNamed(strings.Replace(step, "job", t.Job, 1))
 		if j.suits(t.Fixture) && (!t.Mounted || w.daemon != nil || w.mount()) {
-			h = h.then(w.meanings, w.run(j))
+			a := w.run(j)
+			h = h.then(w.meanings, a)
+			if a.done && j.uses("SRC", "SOURCE") {
+				allowed.neverUnreadable = func(name string) bool { return within(name, "volume/live") && w.before[name].Kind == absent }
+			}
 			w.forgetEndedDaemon()
 		}
 	}
 	w.unmountAll()
+	isBack := t.How == away && w.putBack(target)
+	recoverable := isBack || !target.hasOnlyCopy(t.Fixture)
 
 	repaired := w.rdcfs("fsck", "--repair", storeDir)
-	if repaired || !target.hasOnlyCopy(t.Fixture) {
+	h.mayPush = true
+	if repaired || recoverable {
 		allowed.unreadable = []string{"remote"}
 	}
 	got := w.judgeFiles(h, allowed)
 	w.judgeStillReadable(seen, got)
-	if !repaired && !target.hasOnlyCopy(t.Fixture) {
+	if !repaired && recoverable {
 		w.abort(givenUp, "the repair fails, though all is there")
 	} else if repaired {
 		w.judgeCheck(got)

@@ -11,6 +11,7 @@ import (
 // The harms.
 const (
 	missing   = "missing"
+	away      = "away" // it is missing, and is back before the last repair
 	emptied   = "emptied"
 	halved    = "halved"
 	earlyBit  = "early-bit" // in its header
@@ -45,12 +46,18 @@ func targetsIn(fixture string) (targets []target) {
 				targets = append(targets, target{name: name, path: filepath.Join(top, folder.Name()), harms: []string{missing, older}})
 			}
 		}
+		if top == remoteDir && len(folders) > 0 {
+			targets = append(targets, target{name: "remote", path: top, harms: []string{missing, away, older}})
+		}
 	}
 	return targets
 }
 
 func (t target) possibleHarms(fixture string) []string {
 	harms := []string{missing}
+	if strings.Contains(t.name, ":segments:") {
+		harms = append(harms, away)
+	}
 	now, _ := os.ReadFile(filepath.Join(fixture, t.path)) // harm reports a file that cannot be read
 	if len(now) > 0 {
 		harms = append(harms, emptied, halved, earlyBit, middleBit)
@@ -66,7 +73,7 @@ func (t target) possibleHarms(fixture string) []string {
 
 // hasOnlyCopy is true of data that a fixture keeps in one place. All else is there twice.
 func (t target) hasOnlyCopy(fixture string) bool {
-	holdsData := strings.Contains(t.name, ":segments") && !strings.Contains(t.name, ".par")
+	holdsData := t.path == remoteDir || strings.Contains(t.name, ":segments") && !strings.Contains(t.name, ".par")
 	return holdsData && (fixture == "alone" || fixture == "evicted" && within(t.path, remoteDir))
 }
 
@@ -75,6 +82,8 @@ func (w *world) harm(t target, how string) {
 	switch how {
 	case missing:
 		w.must(os.RemoveAll(t.path))
+	case away:
+		w.setUp(fmt.Sprintf("mv %s away", t.path))
 	case older:
 		w.setUp(fmt.Sprintf("rm -r %s; [ ! -e %q ] || cp -a %[2]q %[1]s", t.path, w.fixturePath("past/"+t.path)))
 	case swapped:
@@ -84,6 +93,11 @@ func (w *world) harm(t target, how string) {
 		w.must(err)
 		w.must(os.WriteFile(t.path, harmed(content, how), 0))
 	}
+}
+
+// putBack reports whether what was away is as it was. Its place may have been taken, or be gone.
+func (w *world) putBack(t target) bool {
+	return w.sh(fmt.Sprintf("[ ! -e %s ]; mv away %[1]s", t.path))
 }
 
 func harmed(content []byte, how string) []byte {

@@ -29,8 +29,10 @@ type job struct {
 	// inPlace jobs write to the final names, where one that fails may leave a part.
 	inPlace bool
 	syncs   bool // it is a program that calls fsync
-	only    condition
-	fixture string
+	// onlyReads is true of a job that changes nothing but its output. It gets fewer cases.
+	onlyReads bool
+	only      condition
+	fixture   string
 }
 
 // condition is what a job needs of the volume.

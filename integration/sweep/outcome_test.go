@@ -18,7 +18,7 @@ type act struct {
 type history struct {
 	ends   []state // one of which each entry must be as in
 	passed []state // every state on the way, with the ends
-	// mayPush is true of a volume that keeps only part of its data on the disk.
+	// mayPush is true of a volume that keeps only part of its data on the disk, or is repaired.
 	mayPush bool
 }
 
@@ -37,7 +37,7 @@ func (h history) then(meanings map[string]string, acts ...act) history {
 	next := history{passed: slices.Clone(h.passed), mayPush: h.mayPush}
 	var lanes []lane
 	for _, a := range acts {
-		next.mayPush = next.mayPush || strings.Contains(a.script, "keep-local")
+		next.mayPush = next.mayPush || strings.Contains(a.script, "keep-local") || strings.Contains(a.script, "--repair")
 		lanes = append(lanes, lane{a.phases(place), a.done})
 	}
 	for _, s := range h.ends {

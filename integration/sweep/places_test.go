@@ -26,14 +26,14 @@ type way struct {
 	readOnly bool
 	// unknown is a tree of which the judge can only ask that it does not grow and grow.
 	unknown string
-	// commandsOnly is for where a program's result is its own affair.
-	commandsOnly bool
+	// onlyFor is a part of the scripts for which the way means something.
+	onlyFor string
 }
 
 func placeTrials(yield func(trial, string) bool) {
 	for t, j := range everyJob("Places") {
 		for _, each := range ways {
-			if !j.uses(strings.Fields(each.operands)...) || each.mounted && !t.Mounted || each.commandsOnly && j.isProgram() {
+			if !j.uses(strings.Fields(each.operands)...) || each.mounted && !t.Mounted || !strings.Contains(j.script, each.onlyFor) {
 				continue
 			}
 			if strings.Contains(each.setup+each.path, "remote") && !j.suits("pushed") {

@@ -46,7 +46,7 @@ func raceTrials(t trial, steps []string) variants {
 			}
 			t.Then = rival.name
 			name := rival.group()
-			if bothRead := j.onlyReads() && rival.onlyReads(); bothRead || !t.Mounted {
+			if bothRead := j.onlyReads && rival.onlyReads; bothRead || !t.Mounted {
 				// Those have little to fight over, and of two on a store the second is mostly refused.
 				name = fmt.Sprint(lot(name) % 4)
 			}
@@ -62,11 +62,6 @@ func raceTrials(t trial, steps []string) variants {
 func (j job) canRace(other job, t trial) bool {
 	sameOutput := j.name == other.name && (j.uses("OUT") || j.inPlace)
 	return !sameOutput && j.suits(t.Fixture) && (j.usesVolume() || j.uses("REMOTE"))
-}
-
-// onlyReads is true of a job that is to change nothing but its output.
-func (j job) onlyReads() bool {
-	return j.uses("OUT") && !strings.Contains(j.script, "rdcfs push") && j.name != "mv-out"
 }
 
 func playRaces(w *world) {

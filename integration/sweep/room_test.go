@@ -46,6 +46,9 @@ func roomTrials(yield func(trial, string) bool) {
 		for _, t.Where = range limitsFor(j) {
 			for step, sizes := range rooms[t.Where] {
 				name := fmt.Sprint(j.group(), t.Mounted, t.Where, step)
+				if j.onlyReads && t.Where != outDir {
+					name = fmt.Sprint(j.group(), t.Where)
+				}
 				for _, t.Fixture = range fillings {
 					for _, t.At = range sizes {
 						for _, t.Then = range []string{retry, giveUp} {

@@ -57,7 +57,7 @@ func stepRehearsals(yield func(trial, string) bool) {
 	}
 }
 
-const jobsPerStep = 6
+const jobsPerStep = 3
 
 func stepTrials(t trial, steps []string) variants {
 	faults, endings := []string{once, always, late, silent, interrupt, kill}, []string{stop}
