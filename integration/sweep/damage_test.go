@@ -57,7 +57,9 @@ func damageVariants(t trial, j job, target target, yield func(trial, string) boo
 			name = fmt.Sprint(j.group(), t.Fixture, within(target.path, storeDir), strings.Contains(t.Where, ":segments"))
 		}
 		for _, t.Then = range orders {
-			if !yield(t, name) {
+			// Evicting gives up the good copy of what is harmed in the remote.
+			risky := t.Fixture == "pushed" && !within(target.path, storeDir) && strings.HasPrefix(t.Then, "evict")
+			if !yield(t, fmt.Sprint(name, risky)) {
 				return false
 			}
 		}
@@ -82,6 +84,9 @@ func playDamage(w *world) {
 	// Until the repair, any read of the two may fail.
 	allowed := allowance{unreadable: []string{"volume", "remote"}}
 	h, seen := w.after(), state{}
+	if target.path == remoteDir && t.How == older {
+		allowed.unknown = []string{"remote"} // by itself it is sound
+	}
 	for step := range strings.SplitSeq(t.Then, ",") {
 		if step == "read" {
 			seen = w.judgeFiles(h, allowed)

@@ -63,6 +63,7 @@ rdcfs snapshot hold mnt second
 mkdir mnt/part
 cp -a mnt/docs mnt/keep mnt/part
 rdcfs snapshot create mnt third
+echo 'in no snapshot' >> mnt/docs/report
 noise 40000 > mnt/docs/fresh
 noise 3000 > mnt/part/docs/fresh
 rdcfs umount mnt
@@ -85,7 +86,7 @@ var fixtures = map[string]string{
 	"evicted":  evicted,
 	"outgrown": evicted + behind,
 	"data":     linked + fmt.Sprintf(ballast, "noise 2000000 > data"),
-	"names":    linked + fmt.Sprintf(ballast, "seq -f 'a name of some length %g' 1500 | xargs -d '\\n' touch"),
+	"names":    linked + fmt.Sprintf(ballast, "seq -f %0200g 400 | xargs touch"),
 	"copies":   linked + fmt.Sprintf(ballast, "noise 500000 > 0; tee {1..60} < 0 > /dev/null"),
 }
 

@@ -18,7 +18,7 @@ var (
 	only     = flag.String("case", "", "run the case of this `name`, or every variant of all whose names start with these parts")
 	seed     = flag.Uint64("seed", 1, "chooses the sample, and among the variants of a case")
 	program  = flag.String("program", "", "`path` of a program named rdcfs to test, in place of one built here")
-	patience = flag.Duration("patience", time.Minute, "how long a command may take before it counts as hung")
+	patience = flag.Duration("patience", time.Minute, "how long a command may sit idle before it counts as hung")
 	workers  = flag.Int("workers", 3*runtime.NumCPU(), "how many cases run at once")
 )
 

@@ -71,24 +71,26 @@ func (w *world) dismiss(daemon *process, point string) {
 
 // unmountAll returns once no volume is mounted and no process is left, but for the sweep's S3 server.
 func (w *world) unmountAll() {
-	deadline := time.Now().Add(w.Patience)
-	for ; ; time.Sleep(2 * time.Millisecond) {
-		others, err := sandbox.Others()
-		w.must(err)
-		others = slices.DeleteFunc(others, isS3Server)
-		mounts, err := mountinfo.GetMounts(mountinfo.FSTypeFilter("fuse.rdcfs"))
-		w.must(err)
-		switch {
-		case len(others) == 0 && len(mounts) == 0:
-			w.daemon = nil
-			return
-		case time.Now().After(deadline):
-			w.abort(endless, "after unmounting, these do not end: %q", others)
+	w.inTime("what is left after unmounting", func() {
+		for ; w.anythingIsLeft(); time.Sleep(2 * time.Millisecond) {
+			for _, m := range slices.Backward(w.mounts()) {
+				w.unmount(m.Mountpoint)
+			}
 		}
-		for _, m := range slices.Backward(mounts) {
-			w.unmount(m.Mountpoint)
-		}
-	}
+	})
+	w.daemon = nil
+}
+
+func (w *world) anythingIsLeft() bool {
+	others, err := sandbox.Others()
+	w.must(err)
+	return len(slices.DeleteFunc(others, isS3Server)) > 0 || len(w.mounts()) > 0
+}
+
+func (w *world) mounts() []*mountinfo.Info {
+	mounts, err := mountinfo.GetMounts(mountinfo.FSTypeFilter("fuse.rdcfs"))
+	w.must(err)
+	return mounts
 }
 
 func isS3Server(command string) bool { return strings.HasPrefix(command, s3test.Program+" ") }

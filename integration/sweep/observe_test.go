@@ -47,7 +47,8 @@ func (w *world) readOutside(s state) {
 func (w *world) readRemote(s state) {
 	if files := w.listFiles(remoteDir); files != w.seen.files {
 		w.seen = seenRemote{files, state{}}
-		if files != "" && !w.readStore(w.seen.state, "remote", remoteDir) {
+		// Mounting a directory without files would make a store there.
+		if files == "" || !w.readStore(w.seen.state, "remote", remoteDir) {
 			w.seen.state["remote"] = entry{Kind: unreadable}
 		}
 	}

@@ -40,7 +40,11 @@ func placeTrials(yield func(trial, string) bool) {
 				continue
 			}
 			t.Where = each.name
-			if !yield(t, fmt.Sprint(j.group(), t.Where)) {
+			name := fmt.Sprint(j.group(), t.Where)
+			if strings.Contains(j.script, "keep-local") {
+				name += fmt.Sprint(t.Mounted) // it has the most to lose
+			}
+			if !yield(t, name) {
 				return
 			}
 		}

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/rdcfs/rdcfs/integration/internal/sandbox"
 )
 
 // process is a command that has been started, and its children.
@@ -65,16 +67,34 @@ func isClosed(c <-chan struct{}) bool {
 
 // succeeds waits for a process, which must end.
 func (w *world) succeeds(p *process) bool {
-	if !p.endsWithin(w.Patience) {
-		w.abort(endless, "this does not end: %s", p.what)
-	}
+	w.inTime(p.what, func() { <-p.ended })
 	return p.cmd.ProcessState.Success()
 }
 
-// inTime runs work of this process that a mount could hold up.
+// busyFactor is how much longer something may take while it works, so that busy cores fail no case.
+const busyFactor = 20
+
+// inTime runs work that the program could hold up for ever.
 func (w *world) inTime(what string, work func()) {
-	watchdog := time.AfterFunc(w.Patience, func() { w.abort(endless, "this does not end: %s", what) })
-	defer watchdog.Stop()
+	const tick = 250 * time.Millisecond
+	done := make(chan struct{})
+	defer close(done)
+	go func() {
+		for waited := time.Duration(0); waited < w.Patience; {
+			select {
+			case <-done:
+				return
+			case <-time.After(tick):
+			}
+			if sandbox.Busy() {
+				waited += tick / busyFactor
+			} else {
+				waited += tick
+			}
+		}
+		others, _ := sandbox.Others() // only for the message
+		w.abort(endless, "this does not end: %s\nStill there: %q", what, others)
+	}()
 	work()
 }
 

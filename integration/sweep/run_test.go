@@ -152,7 +152,7 @@ func exchange(o order, result *report, log *bytes.Buffer) error {
 		return err
 	}
 	// The case limits each of its waits. This is for a fault of its own.
-	watchdog := time.AfterFunc(10*o.Patience, func() { _ = answer.Close() })
+	watchdog := time.AfterFunc(2*busyFactor*o.Patience, func() { _ = answer.Close() })
 	defer watchdog.Stop()
 	if err = json.NewDecoder(answer).Decode(result); err != nil {
 		err = fmt.Errorf("the case gave no report: %w", err)

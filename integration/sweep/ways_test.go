@@ -81,6 +81,8 @@ var ways = []way{
 		path: "src/tree", onlyFor: "rdcfs ", unknown: "src/tree/store"},
 	{name: "source-has-volume", operands: "SOURCE", setup: "mkdir src/tree/volume; mount --bind mnt src/tree/volume",
 		path: "src/tree", mounted: true, onlyFor: "rdcfs ", unknown: "src/tree/volume"},
+	{name: "source-has-dest", operands: "SOURCE", setup: "mkdir src/tree/dest; mount --bind mnt/docs src/tree/dest",
+		path: "src/tree", mounted: true, onlyFor: "rdcfs ", unknown: "volume/live"},
 
 	{name: "out-link", operands: "OUT", setup: "link out", path: "$PWD/way", onlyFor: "rdcfs "},
 	{name: "out-read-only", operands: "OUT", setup: "bind_ro out", path: "$PWD/way", readOnly: true, onlyFor: "rdcfs "},
@@ -88,6 +90,8 @@ var ways = []way{
 	{name: "out-bound-in-volume", operands: "OUT", setup: "mkdir mnt/inner; bind mnt/inner", path: "$PWD/way", mounted: true, means: innerOut},
 	{name: "out-in-input", operands: "OUT", path: "$PWD/mnt/docs/sub", mounted: true, onlyFor: "rdcfs ",
 		means: map[string]string{"OUT": "volume/live/docs/sub"}},
+	{name: "out-is-mountpoint", operands: "OUT", setup: "[ $VOLUME = mnt ] || { rdcfs mount $STORE mnt; rdcfs umount mnt; }",
+		path: "$PWD/mnt", means: unknownOut, onlyFor: "keep-local", unknown: "volume/live/only.remote"},
 	{name: "out-in-store", operands: "OUT", path: "$PWD/" + storeDir, means: unknownOut, onlyFor: "rdcfs "},
 	{name: "out-in-remote", operands: "OUT", path: "$PWD/" + remoteDir, means: unknownOut, onlyFor: "rdcfs "},
 }

@@ -46,6 +46,8 @@ func (op Op) Abandoned() bool {
 	return pending&(1<<(unix.SIGKILL-1)) != 0
 }
 
+const maxTransfer = 128 << 10
+
 // FS is a mounted filesystem. The process that serves it must not use it.
 type FS struct {
 	dir     string
@@ -63,8 +65,19 @@ func Mount(dir string, hook Hook) (*FS, error) {
 	if err != nil {
 		return nil, err
 	}
-	server, err := fuse.NewServer(newHooked(fs.NewNodeFS(root, &fs.Options{NullPermissions: true}), hook), dir, &fuse.MountOptions{
-		Name: "faultfs", DirectMountStrict: true, DisableReadDirPlus: true, DisableSplice: true,
+	// go-fuse would let children inherit the device. One that waited for an answer
+	// would then keep the connection open after this process, and never die.
+	device, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, os.NewSyscallError("open", err)
+	}
+	options := fmt.Sprintf("fd=%d,rootmode=40000,user_id=0,group_id=0,max_read=%d", device, maxTransfer)
+	if err := unix.Mount("faultfs", dir, "fuse.faultfs", 0, options); err != nil {
+		return nil, os.NewSyscallError("mount", err)
+	}
+	hooked := newHooked(fs.NewNodeFS(root, &fs.Options{NullPermissions: true}), hook)
+	server, err := fuse.NewServer(hooked, fmt.Sprint("/dev/fd/", device), &fuse.MountOptions{
+		MaxWrite: maxTransfer, DisableReadDirPlus: true, DisableSplice: true,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH, Logger: log.New(io.Discard, "", 0),
 	})
 	if err != nil {

@@ -4,8 +4,10 @@ package sandbox
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strconv"
@@ -94,6 +96,16 @@ func Enter() error {
 		return errors.New("this process is in no sandbox")
 	}
 	return os.NewSyscallError("mount", unix.Mount("proc", "/proc", "proc", 0, ""))
+}
+
+// Busy reports whether another process of the sandbox has a core, or is waiting for one.
+func Busy() bool {
+	threads, _ := filepath.Glob("/proc/[0-9]*/task/*/stat") // the pattern is sound
+	own := fmt.Sprintf("/proc/%d/", os.Getpid())
+	return slices.ContainsFunc(threads, func(thread string) bool {
+		stat, _ := os.ReadFile(thread) // it may have ended
+		return !strings.HasPrefix(thread, own) && strings.Contains(string(stat), ") R ")
+	})
 }
 
 // Others returns the command lines of the sandbox's processes, but for the caller and its shell.
