@@ -35,6 +35,10 @@ func TestMovingOntoAFullVolumeKeepsWhatDidNotFit(t *testing.T) {
 	if !strings.Contains(v.log(), `msg="written data could not be stored" path=/f`) {
 		t.Error("the log names no file")
 	}
+	sizes := func() string { return v.sh("stat -c '%n %s' mnt/*") }
+	eventually(t, "the sizes are those that are stored", func() bool {
+		return sizes() == v.sh("rdcfs export mnt | tar -tv | awk '/^-/ {print \"mnt/\" $6, $3}' | sed 's,/\\./,/,' | sort")
+	})
 	v.remount()
 	for i := range uint64(12) {
 		if _, err := os.Stat(fmt.Sprint(v.dir, "/f", i)); err != nil {

@@ -71,3 +71,33 @@ func TestTheDaemonKeepsItsCallersProcessGroupUntilItHasMounted(t *testing.T) {
 	v.unmount()
 	must(t, log.Close())
 }
+
+func TestMountMakesNoStoreWhereARemotesDiskIsMissing(t *testing.T) {
+	t.Parallel()
+	v := forLoopDisk(t, "mount").withOwnHome()
+	v.mountAt("disk", "-t tmpfs none")
+	v.sh("rdcfs init own; rdcfs push own disk/remote; rdcfs mount disk/remote mnt; rdcfs umount mnt; umount -l disk")
+	v.rdcfs("mount", "disk/remote", "mnt").expect(t, 1, "nothing is mounted on "+v.dir+"/disk")
+}
+
+func TestNoDirectoryIsMadeForAnotherMachine(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t)
+	v.sh("rdcfs init store; rdcfs init with:colon; mkdir source")
+	for _, command := range []string{"init %s", "clone store %s", "import %s source .", "export --to %s store", "mount %s mnt"} {
+		v.try("rdcfs "+fmt.Sprintf(command, "backup@nas:copy")).expect(t, 1, "another tool's address")
+	}
+	v.sh("test ! -e backup@nas:copy; rdcfs clone store ./backup@nas:copy")
+}
+
+func TestAdviceNamesAMountThatWillDo(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	v := mounted(t)
+	v.mountAt("guarded", "--bind -o ro mnt")
+	v.try("mkdir mnt/dir; rdcfs snapshot create mnt/dir").expect(t, 1, "its mountpoint, "+v.mnt)
+	v.try("rdcfs umount mnt; rdcfs mount store mnt").expect(t, 1, "mounted on "+v.dir+"/guarded")
+	v.kill()
+	v.mount()
+	v.rdcfs("snapshot", "list", "guarded").expect(t, 1, "a daemon that has died")
+}

@@ -53,8 +53,11 @@ func refuseMissingDisk(mountpoint, store string) error {
 }
 
 // refuseBareMountpoint keeps a new store from landing beneath a mount that is
-// missing, and so on the wrong disk. The path is canonical, and shown is the user's for it.
+// missing, and so on the wrong disk, or on this machine in place of another. The path is canonical, and shown is the user's for it.
 func refuseBareMountpoint(path, shown string) error {
+	if err := refuseOtherMachine(shown); err != nil {
+		return err
+	}
 	dir := path
 	for _, err := os.Lstat(dir); err != nil && dir != "/"; _, err = os.Lstat(dir) {
 		dir = filepath.Dir(dir)

@@ -114,6 +114,9 @@ func exportTo(ctx context.Context, target string, opts ExportOptions, output vol
 // need be. It replaces files of the same names, each once the new one is whole,
 // and removes nothing else. Only root keeps owners.
 func ExportTo(ctx context.Context, volume, dir string, opts ExportOptions) error {
+	if err := refuseOtherMachine(dir); err != nil {
+		return err
+	}
 	spare, err := checkExportDir(volume, dir, opts.Snapshot)
 	if err != nil {
 		return err

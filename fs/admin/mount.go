@@ -100,7 +100,7 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 		opts.Flags |= unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV
 		err = d.openRemote(ctx, opts)
 	default:
-		err = d.open(ctx, opts)
+		err = d.open(ctx, store, opts)
 	}
 	if err != nil {
 		return err
@@ -108,10 +108,10 @@ func Serve(ctx context.Context, store, mountpoint string, opts MountOptions) (er
 	return d.close(d.serve(ctx, opts))
 }
 
-func (d *daemon) open(ctx context.Context, opts MountOptions) error {
+func (d *daemon) open(ctx context.Context, typed string, opts MountOptions) error {
 	readOnly := opts.Flags&unix.MS_RDONLY != 0
 	if !readOnly && isVacant(d.store) {
-		if err := d.refuseWrongDisk(); err != nil {
+		if err := d.refuseWrongDisk(typed); err != nil {
 			return err
 		}
 	}
@@ -132,7 +132,7 @@ func (d *daemon) open(ctx context.Context, opts MountOptions) error {
 	switch {
 	case other != nil:
 		return fmt.Errorf("the store %s is in use: it is mounted on %s; use that, or run 'rdcfs umount' on it first",
-			d.store, other.Mountpoint)
+			d.store, mountpointOf(d.store, other.Mountpoint))
 	case errors.Is(err, blockstore.ErrNotStore) && !readOnly:
 		return fmt.Errorf("%w, and it holds other files: mount a new directory, and copy them in with 'rdcfs import'", err)
 	case err == nil && isNew:
@@ -169,7 +169,11 @@ func (d *daemon) mount(attach func() error, notice func(Notice)) error {
 	}
 	var hides bool
 	if !isAutomounted(d.mountpoint) {
-		markMountpoint(d.mountpoint, d.store)
+		source := d.store // for a remote, its cache
+		if filepath.IsAbs(d.remote) {
+			source = d.remote
+		}
+		markMountpoint(d.mountpoint, source)
 		hides = hasFiles(d.mountpoint)
 	}
 	if err := attach(); err != nil {

@@ -34,8 +34,8 @@ func (d *daemon) isMountedAlready(snapshot string) bool {
 }
 
 // refuseWrongDisk comes before a mount makes a new store.
-func (d *daemon) refuseWrongDisk() error {
-	if err := refuseBareMountpoint(d.store, d.store); err != nil {
+func (d *daemon) refuseWrongDisk(typed string) error {
+	if err := refuseBareMountpoint(d.store, typed); err != nil {
 		return err
 	}
 	// The mark lies beneath any dead mount.

@@ -90,6 +90,8 @@ func storeOf(m mounts.Mount) (string, error) {
 	switch {
 	case errors.Is(err, fs.ErrPermission):
 		return "", err
+	case err == nil && status.Device != m.Device && isDead(m):
+		return "", fmt.Errorf("%s is left from a daemon that has died: unmount it, and name %s", m.Point, mountpointOf(m.Source, status.Mountpoint))
 	case err == nil && status.Device != m.Device, errors.Is(err, control.ErrNoDaemon) && !m.ReadOnly && !isDead(m):
 		return "", fmt.Errorf("%w from %s, or its daemon is out of reach from here: name the store where it is now", errMoved, m.Source)
 	}
@@ -106,6 +108,16 @@ func refuseDead(path string) error {
 		return fmt.Errorf("the daemon of %s has died, and the last writes may be lost: mount it again (%w)", p.Mount.Point, syscall.ENOTCONN)
 	}
 	return err
+}
+
+// mountpointOf returns where a store is mounted now. Its first mount may have gone, and left a bind mount.
+func mountpointOf(store, first string) string {
+	if m, ok := mounts.At(first); ok && m.IsRdcfs() {
+		return first
+	} else if m, ok := mounts.Of(store); ok {
+		return m.Point
+	}
+	return first
 }
 
 var errMoved = errors.New("the volume's store has been moved")

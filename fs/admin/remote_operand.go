@@ -1,7 +1,9 @@
 package admin
 
 import (
+	"errors"
 	"fmt"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -17,6 +19,7 @@ func meansNoRemote(typed string) bool {
 var (
 	// As in scp and rsync, a colon before the first slash ends a host. One within a time of day does not.
 	hostAndPath  = regexp.MustCompile(`^[^/]*:|^\\\\`)
+	userAtHost   = regexp.MustCompile(`^[\w.-]+@[a-zA-Z][\w.-]*:`)
 	timeOfDay    = regexp.MustCompile(`\d\d(?::[0-5]\d)+(\D|$)`)
 	bucketInTool = regexp.MustCompile(`^(?i:b2|gs|gcs|r2|wasabi|minio|swift|azure):([a-z0-9][a-z0-9.-]+)(?:[:/]+([\w./-]*))?$`)
 )
@@ -40,4 +43,12 @@ func parseRemote(typed string) (string, error) {
 			"and name it there; for a bucket, write s3://BUCKET/PREFIX; %s", asDirectory)
 	}
 	return address, nil
+}
+
+// refuseOtherMachine is for a directory that is about to be made. A mere colon may be meant there, so it refuses less than parseRemote.
+func refuseOtherMachine(typed string) error {
+	if _, err := os.Lstat(typed); err == nil || !userAtHost.MatchString(typed) && !bucketInTool.MatchString(typed) {
+		return nil
+	}
+	return errors.New("that looks like another tool's address, and only a directory will do here: for one of that name, put ./ before it")
 }

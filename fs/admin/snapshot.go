@@ -58,7 +58,7 @@ var (
 	restoreOperation = define("snapshot restore", func(j *job, name string) (Snapshot, error) {
 		if j.mountpoint != "" {
 			return Snapshot{}, fmt.Errorf("restore needs the volume unmounted: run 'rdcfs umount %s', then restore its store, %s",
-				j.mountpoint, j.storePath)
+				mountpointOf(j.storePath, j.mountpoint), j.storePath)
 		}
 		total := j.inodesToRestore(name)
 		saved, err := j.volume.Restore(j.ctx, name, func(inodes int64) {

@@ -79,8 +79,7 @@ func (a *adapter) closeWriter(id volume.ID) {
 		a.refreshBlocks(id)
 	}
 	if len(lost) > 0 {
-		// A program that checks the copy must not find the missing bytes in the cache.
-		go a.kernel.InvalidatePages(uint64(id), 0, 0)
+		a.forgetIncomplete(id)
 	}
 }
 

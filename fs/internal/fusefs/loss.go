@@ -7,6 +7,7 @@ package fusefs
 import (
 	"errors"
 	"fmt"
+	"path"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -43,11 +44,23 @@ func (a *adapter) lose(id volume.ID, pages span, cause error, errno syscall.Errn
 	}
 }
 
+// forgetIncomplete keeps a program that checks the copy from finding the missing
+// bytes in the cache, or the full size, which the kernel keeps for as long as it keeps the file.
+func (a *adapter) forgetIncomplete(id volume.ID) {
+	attr, err := a.v.Attr(id)
+	name := path.Base(a.v.PathOf(id))
+	go func() {
+		if a.kernel.InvalidatePages(uint64(id), 0, 0) && err == nil {
+			a.kernel.InvalidateName(uint64(attr.Parent), name)
+		}
+	}()
+}
+
 // lose reports whether the file had been whole.
 func (w *writers) lose(id volume.ID, pages span, cause error, errno syscall.Errno) (first bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.loss = fmt.Errorf("some data that was written to the mount could not be stored: %w", errno)
+	w.loss = fmt.Errorf("some data that was written to the mount could not be stored, and the log names the files: %w", errno)
 	file := w.files[id]
 	if file == nil {
 		return true

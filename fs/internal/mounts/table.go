@@ -75,11 +75,13 @@ func At(path string) (Mount, bool) {
 	return Mount{}, false
 }
 
-// Of returns where the store at a canonical path is mounted: as a whole, if it is.
+// Of returns where the store at a canonical path is mounted: as a whole and for writing, if it is.
 func Of(store string) (Mount, bool) {
 	t := readTable()
 	serves := func(m Mount) bool { return m.IsRdcfs() && t.locate(m.Source).Is(store) }
-	if m, ok := t.find(func(m Mount) bool { return m.Root == "/" && serves(m) }); ok {
+	if m, ok := t.find(func(m Mount) bool { return m.Root == "/" && !m.ReadOnlyHere && serves(m) }); ok {
+		return m, true
+	} else if m, ok := t.find(func(m Mount) bool { return m.Root == "/" && serves(m) }); ok {
 		return m, true
 	}
 	return t.find(serves)
