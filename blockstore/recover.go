@@ -33,7 +33,7 @@ func (r *recovery) run() (err error) {
 	if r.ownsIndex() {
 		if err := r.journal.SyncTail(); err != nil {
 			return err
-		} else if err := os.RemoveAll(r.indexDir().Path + index.SpareSuffix); err != nil {
+		} else if err := index.RemoveLeftovers(r.indexDir()); err != nil {
 			return err
 		}
 	}

@@ -116,4 +116,6 @@ func TestRemoteManual(t *testing.T) {
 	t.Cleanup(func() { v.rdcfs("umount", "view") })
 	v.try(script).expect(t, 0, "monday", "\nnumbers\n", "Behind by", "made a new store")
 	v.rdcfs("push", "mnt").expect(t, 1, "not the remote's writer")
+	v.rdcfs("fsck", "mnt").expect(t, 1, "no damage", "not the remote's writer")
+	v.rdcfs("config", "--unset", "mnt", "remote").expect(t, 0)
 }

@@ -63,15 +63,19 @@ func (d *disk) hog() {
 
 func TestChangesThatFreeNothingLeaveRoomForDeleting(t *testing.T) {
 	t.Parallel()
-	v, d := onDisk(t, 100*miB)
+	v, d := onDisk(t, 120*miB)
 	v.mount()
 	v.write("held", noise(1, 40*miB))
+	// The snapshot keeps a copy of each link that changes, so no rewrite of the journal makes up for that.
+	const links = 1000
+	for i := range links {
+		must(t, os.Symlink(string(text(uint64(i), 4000)), v.path(fmt.Sprint("link", i))))
+	}
 	v.sh("rdcfs snapshot create mnt s; rm mnt/held")
-	must(t, os.Symlink(string(text(1, 4000)), v.path("link")))
 	d.hog()
 	var err error
-	for i := 0; err == nil && i < 20000; i++ {
-		if err = unix.Lchown(v.path("link"), i, i); err == nil {
+	for i := 0; err == nil && i < links; i++ {
+		if err = unix.Lchown(v.path(fmt.Sprint("link", i)), 1, 1); err == nil {
 			must(t, syncDir(v.mnt))
 		}
 	}

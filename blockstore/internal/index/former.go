@@ -1,12 +1,14 @@
 package index
 
-// A view may outlast the database that it began on. That one then stays open,
-// without its files' names. If the view meets damage there, it gets an index of its own.
+// A view may outlast the database that it began on. That one is then moved aside,
+// and stays open. If the view meets damage there, it gets an index of its own.
 
 import (
 	"errors"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -17,6 +19,28 @@ import (
 type former struct {
 	db     *badger.DB
 	before uint64
+	aside  string // its directory, if that is to go with it. NFS and FUSE keep the names of open files
+}
+
+const formerInfix = ".old-"
+
+func (f former) discard() {
+	if f.db != nil {
+		_ = closeBadger(f.db) // it has written nothing
+	}
+	_ = os.RemoveAll(f.aside) // if it stays, RemoveLeftovers sees to it
+}
+
+// RemoveLeftovers deletes the databases that a crash has left beside an index.
+func RemoveLeftovers(dir disk.Dir) error {
+	parent, own := disk.Dir{Path: filepath.Dir(dir.Path)}, filepath.Base(dir.Path)
+	names, err := parent.Names()
+	for i := 0; i < len(names) && err == nil; i++ {
+		if names[i] == own+SpareSuffix || strings.HasPrefix(names[i], own+formerInfix) {
+			err = os.RemoveAll(parent.Join(names[i]))
+		}
+	}
+	return err
 }
 
 // dbAt needs mu. It returns nil if the table is empty.
@@ -52,16 +76,10 @@ func (t *table) closeFormers(oldestInUse uint64) (left int) {
 		if f.before > oldestInUse {
 			return false
 		}
-		closeReadOnly(f.db)
+		f.discard()
 		return true
 	})
 	return len(t.formers)
-}
-
-func closeReadOnly(db *badger.DB) {
-	if db != nil {
-		_ = closeBadger(db) // it has written nothing
-	}
 }
 
 // standInFor returns an index with the entries of a tree that the table no longer has whole. It needs writing.

@@ -245,28 +245,27 @@ func (t *table) close(sound bool) error {
 func (t *table) replaceWith(dir disk.Dir, from uint64, stay bool) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	old, err := t.retire()
+	db, err := t.retire()
+	old := former{db: db, before: from}
 	if err == nil && stay {
 		t.dir = dir
 	} else if err == nil {
-		err = t.moveIn(dir)
+		old.aside = fmt.Sprint(t.dir.Path, formerInfix, from)
+		err = t.moveIn(dir, old.aside)
 	}
 	if err == nil {
 		t.db, err = openBadger(t.dir.Path, true)
 	}
 	if err != nil {
-		closeReadOnly(old)
+		old.discard()
 		return err
 	}
-	t.formers = append(t.formers, former{old, from})
+	t.formers = append(t.formers, old)
 	return nil
 }
 
-func (t *table) moveIn(dir disk.Dir) error {
-	if err := unseal(t.dir); err != nil {
-		return err
-	}
-	if err := os.RemoveAll(t.dir.Path); err != nil {
+func (t *table) moveIn(dir disk.Dir, aside string) error {
+	if err := os.Rename(t.dir.Path, aside); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return os.Rename(dir.Path, t.dir.Path)
