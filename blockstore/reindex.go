@@ -100,6 +100,7 @@ func (s *Store) healIndex() error {
 	defer s.measureMetadata()
 	// The journal no longer has the moment of an index that was left behind.
 	if checkpoint, _ := s.journal.Checkpoint(); !s.readOnly && s.index.Status().Applied.Seq < checkpoint {
+		defer s.space.lend()()
 		return s.compactIndex()
 	}
 	return s.index.Heal()

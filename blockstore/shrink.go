@@ -42,9 +42,17 @@ func (s *Store) isBloated() bool {
 	return (short || index > 4*(checkpoint+logs)+maxIndexExcess) && s.isWorthShrinking(shortShare)
 }
 
+// isWorthALoan says whether to risk the reserve, of which another program may take
+// all that is borrowed. As long as deleting goes on and has data to free, it is kept for that.
+func (s *Store) isWorthALoan() bool {
+	return s.staleMetadata() > s.Stats().LiveBytes || s.lacks(reserveForCallers) || s.isIndexOverdue()
+}
+
 // shrinkMetadata may borrow from the reserve, since it frees more than it takes.
 func (s *Store) shrinkMetadata() error {
-	defer s.space.lend()()
+	if s.isWorthALoan() {
+		defer s.space.lend()()
+	}
 	start := time.Now()
 	err := s.borrowForCheckpoint()
 	if err == nil {

@@ -169,7 +169,7 @@ func (s *space) makeRoom(size int64) bool {
 	return true
 }
 
-// lend keeps the reserve from taking back what is borrowed, until it is repaid.
+// lend allows borrowing, and keeps the reserve from taking back what is borrowed, until it is repaid.
 func (s *space) lend() (repay func()) {
 	s.loans.Add(1)
 	return func() {
@@ -180,6 +180,9 @@ func (s *space) lend() (repay func()) {
 
 // borrow is makeRoom, unless the reserve cannot make up that much and still serve the journal.
 func (s *space) borrow(size int64) bool {
+	if s.loans.Load() == 0 {
+		return s.fits(s.dir.Path, size)
+	}
 	lacking := size + reserveForJournal - s.reserved.Load()
 	return (lacking <= 0 || s.fits(s.dir.Path, lacking)) && s.makeRoom(size)
 }
@@ -230,6 +233,11 @@ func (s *Store) lacks(size int64) bool {
 	return need > 0 && !s.space.fits(s.dir.Path, need)
 }
 
+// isIndexOverdue reports whether too many changes that the index has no room for have piled up in memory.
+func (s *Store) isIndexOverdue() bool {
+	return s.indexStuck.Load() && s.index.Status().ActiveBytes > 3*flushLimit
+}
+
 // Housekeep is Update for work that can wait, such as deleting the keys of what
 // is gone. On a full disk it fails with ENOSPC, and changes nothing, unless the
 // change frees more than it takes. So such work cannot use up the room that
@@ -240,8 +248,7 @@ func (s *Store) Housekeep(change func(*Tx) error) error {
 		// Callers are refused already, and what it frees may show only after some steps.
 		tight = s.lacks(reserveForCompaction - reserveForJournal)
 	}
-	// Changes that the index has no room for pile up in memory.
-	tight = tight || s.indexStuck.Load() && s.index.Status().ActiveBytes > 3*flushLimit
+	tight = tight || s.isIndexOverdue()
 	return s.Update(func(tx *Tx) error {
 		if err := change(tx); err != nil {
 			return err
