@@ -23,7 +23,7 @@ func TestKernelTakesSnapshotsBesideSeeksToTheEnd(t *testing.T) {
 	for _, name := range []string{"a", "b", "c"} {
 		file := value(os.Create(v.path(name)))
 		seekers.Go(func() {
-			defer file.Close()
+			defer func() { _ = file.Close() }() // it holds nothing that matters
 			if err := seekToTheEnd(ctx, file); err != nil {
 				t.Error(err)
 			}

@@ -15,7 +15,7 @@ func (d *disk) keepFull() (stop func()) {
 	ctx, cancel := context.WithCancel(d.v.t.Context())
 	var writer sync.WaitGroup
 	writer.Go(func() {
-		defer file.Close()
+		defer func() { _ = file.Close() }() // it holds nothing that matters
 		for chunk := make([]byte, 64<<10); ctx.Err() == nil; {
 			if _, err := file.Write(chunk); err != nil {
 				time.Sleep(time.Millisecond)
