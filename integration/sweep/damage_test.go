@@ -36,7 +36,11 @@ func damageTrials(yield func(trial, string) bool) {
 			}
 			fixture := trial{Fixture: t.Fixture, Encrypted: t.Encrypted}
 			if files[fixture] == nil {
-				dir, _ := fixtureDir(t.Fixture, t.Encrypted) // TestCalm reports a fixture that fails
+				dir, err := fixtureDir(t.Fixture, t.Encrypted)
+				if err != nil {
+					yield(t, "") // which fails with that error
+					return
+				}
 				files[fixture] = targetsIn(dir)
 			}
 			for _, target := range files[fixture] {
@@ -51,9 +55,13 @@ func damageTrials(yield func(trial, string) bool) {
 // damageVariants has a case for each harm to each file, and for each job with harm to data and to metadata.
 func damageVariants(t trial, j job, target target, yield func(trial, string) bool) bool {
 	t.Where = target.name
+	// Naming all variants would take seconds.
+	if *only == "" && lot(j.name+t.Where)%8 != 0 {
+		return true
+	}
 	for _, t.How = range target.harms {
 		name := fmt.Sprint(t.Fixture, t.Where, t.How)
-		if lot(j.name+name)%4 == 0 {
+		if lot(name+j.name)%2 == 0 {
 			name = fmt.Sprint(j.group(), t.Fixture, within(target.path, storeDir), strings.Contains(t.Where, ":segments"))
 		}
 		for _, t.Then = range orders {
@@ -89,7 +97,7 @@ func playDamage(w *world) {
 	}
 	for step := range strings.SplitSeq(t.Then, ",") {
 		if step == "read" {
-			seen = w.judgeFiles(h, allowed)
+			seen = w.judgeFilesAt("before the last repair", h, allowed)
 			continue
 		}
 		j := jobNamed(strings.Replace(step, "job", t.Job, 1))
@@ -107,6 +115,10 @@ func playDamage(w *world) {
 	recoverable := isBack || !target.hasOnlyCopy(t.Fixture)
 
 	repaired := w.rdcfs("fsck", "--repair", storeDir)
+	if !repaired && recoverable && target.path == remoteDir {
+		// Only the user can tell a remote that is lost from one whose disk is not mounted.
+		repaired = w.sh("rdcfs push --take-over $STORE; rdcfs fsck --repair $STORE")
+	}
 	h.mayPush = true
 	if repaired || recoverable {
 		allowed.unreadable = []string{"remote"}

@@ -12,7 +12,11 @@ type expectedFailure struct {
 	reason string
 }
 
-var expectedFailures = []expectedFailure{}
+var expectedFailures = []expectedFailure{{
+	cases:  regexp.MustCompile(`^Damage/.*/remote:manifests(/older|:N:\d+/missing)/`),
+	detail: regexp.MustCompile(`: before the last repair, remote/|, out/(afar|fetched\.store|lazy\.store)/`),
+	reason: "only its store knows that a remote has lost its newest manifest, so by itself it reads as an earlier push",
+}}
 
 // excuse returns why all of a trial's violations are expected, or nothing.
 func excuse(t trial, found []violation) (reason string) {

@@ -57,9 +57,13 @@ func (w *world) hasTimeFor(check string) bool {
 
 // judgeFiles unmounts, and holds all that can then be read against a history.
 func (w *world) judgeFiles(h history, allowed allowance) state {
+	return w.judgeFilesAt("after a remount", h, allowed)
+}
+
+func (w *world) judgeFilesAt(when string, h history, allowed allowance) state {
 	w.unmountAll()
 	got := w.observe()
-	w.convict("after a remount", compare(got, h, allowed))
+	w.convict(when, compare(got, h, allowed))
 	return got
 }
 

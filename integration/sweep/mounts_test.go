@@ -72,7 +72,7 @@ func (w *world) dismiss(daemon *process, point string) {
 // unmountAll returns once no volume is mounted and no process is left, but for the sweep's S3 server.
 func (w *world) unmountAll() {
 	w.inTime("what is left after unmounting", func() {
-		for ; w.anythingIsLeft(); time.Sleep(2 * time.Millisecond) {
+		for ; w.anythingIsLeft(); time.Sleep(10 * time.Millisecond) {
 			for _, m := range slices.Backward(w.mounts()) {
 				w.unmount(m.Mountpoint)
 			}
