@@ -115,8 +115,8 @@ func playDamage(w *world) {
 	recoverable := isBack || !target.hasOnlyCopy(t.Fixture)
 
 	repaired := w.rdcfs("fsck", "--repair", storeDir)
-	if !repaired && recoverable && target.path == remoteDir {
-		// Only the user can tell a remote that is lost from one whose disk is not mounted.
+	if !repaired && recoverable && (target.path == remoteDir || within(target.path, storeDir+"/remotes")) {
+		// Only the user can tell a lost remote from one whose disk is away, or a store that has forgotten it from a copy.
 		repaired = w.sh("rdcfs push --take-over $STORE; rdcfs fsck --repair $STORE")
 	}
 	h.mayPush = true
