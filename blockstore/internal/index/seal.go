@@ -14,6 +14,8 @@ import (
 	"regexp"
 	"strings"
 
+	sstable "github.com/dgraph-io/badger/v4/table"
+
 	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 )
 
@@ -53,8 +55,33 @@ func describe(dir disk.Dir, prepare func(*os.File) error) (string, error) {
 	return listing.String(), nil
 }
 
+// removeStrayTables deletes what badger leaves when it fails to write a table and then tries
+// again. It would do that itself at the next opening, even to read, and so break the seal.
+func removeStrayTables(dir disk.Dir) error {
+	_, manifest, err := (&table{dir: dir}).manifest()
+	if err != nil {
+		return err
+	}
+	names, err := dir.Names()
+	if err != nil {
+		return err
+	}
+	for _, name := range names {
+		id, numbered := sstable.ParseFileID(name)
+		if _, listed := manifest.Tables[id]; numbered && !listed {
+			if err := dir.Remove(name); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
 func seal(dir disk.Dir) error {
 	if err := dir.Remove(uncheckedName); err != nil {
+		return err
+	}
+	if err := removeStrayTables(dir); err != nil {
 		return err
 	}
 	listing, err := describe(dir, func(file *os.File) error {
