@@ -68,7 +68,7 @@ func (s *Store) maintain(ctx context.Context) error {
 		err = s.checkpoint()
 	case ctx.Err() != nil:
 	case s.isBloated():
-		err = s.shrinkMetadata()
+		err = s.shrinkMetadata(false)
 	case flushErr == nil && logs > max(checkpoint, checkpointThreshold):
 		err = s.checkpoint()
 	}
@@ -169,7 +169,7 @@ func (s *Store) Collect(ctx context.Context, progress func(done, total int64)) e
 	} else if err != nil {
 		return s.named(err)
 	}
-	err := s.shrinkMetadata()
+	err := s.shrinkMetadata(true)
 	if errors.Is(err, errNoRoom) {
 		s.log.Warn("the disk is too full to shrink the index and the journal")
 		return nil

@@ -38,7 +38,8 @@ func (s *Store) isBloated() bool {
 	checkpoint, logs := s.journal.Sizes()
 	index := s.space.indexSize.Load()
 	metadata := checkpoint + logs + index
-	short := s.indexStuck.Load() || s.Available() < max(metadata, min(16*metadata, littleRoom))
+	room, hasShed := s.Available(), s.space.deletedKeys.Load() > max(checkpoint/(2*shortShare), minStaleMetadata)
+	short := s.indexStuck.Load() || room < metadata || hasShed && room < min(16*metadata, littleRoom)
 	return (short || index > 4*(checkpoint+logs)+maxIndexExcess) && s.isWorthShrinking(shortShare)
 }
 
@@ -48,9 +49,12 @@ func (s *Store) isWorthALoan() bool {
 	return s.staleMetadata() > s.Stats().LiveBytes || s.lacks(reserveForCallers) || s.isIndexOverdue()
 }
 
-// shrinkMetadata may borrow from the reserve, since it frees more than it takes.
-func (s *Store) shrinkMetadata() error {
-	if s.isWorthALoan() {
+// shrinkMetadata may borrow from the reserve, since it frees more than it takes. Unless
+// it is thorough, it leaves out what gains little.
+func (s *Store) shrinkMetadata(thorough bool) error {
+	if !thorough && s.space.isFilling() {
+		return errNoRoom
+	} else if s.isWorthALoan() {
 		defer s.space.lend()()
 	}
 	start := time.Now()
@@ -61,14 +65,24 @@ func (s *Store) shrinkMetadata() error {
 	if errors.Is(err, ErrDamaged) && s.healIndex() == nil {
 		err = s.checkpoint()
 	}
-	if err == nil {
+	if err == nil && (thorough || s.isIndexWorthRewriting()) {
 		err = s.compactIndex()
 	}
-	if err != nil {
+	if err == nil {
+		s.space.deletedKeys.Store(0)
+	} else {
 		// A full disk must not have the store spend all its time trying again.
 		s.space.restUntil.Store(new(time.Now().Add(4 * time.Since(start))))
 	}
 	return err
+}
+
+// isIndexWorthRewriting asks for much, since another program may fill the disk meanwhile, and badger would die of that.
+func (s *Store) isIndexWorthRewriting() bool {
+	checkpoint, logs := s.journal.Sizes()
+	size := s.space.indexSize.Load()
+	return size-max(s.space.freshIndexSize.Load(), checkpoint) > max(checkpoint/urgentShare, minStaleMetadata) && !s.indexStuck.Load() ||
+		size > 2*checkpoint+logs+minStaleMetadata || s.isIndexOverdue()
 }
 
 func (s *Store) borrowForCheckpoint() error {
@@ -119,8 +133,11 @@ func (s *Store) compactIndex() error {
 	checkpoint, logs := s.journal.Sizes()
 	size := min(2*checkpoint, s.space.rewriteSize()) + logs
 	worthALoan := s.indexStuck.Load() || s.space.indexSize.Load() > size
-	if !s.space.fits(s.dir.Path, badgerHeadroom+size) && (!worthALoan || !s.space.borrow(badgerHeadroom+size)) {
-		return errNoRoom
+	if !s.space.fits(s.dir.Path, badgerHeadroom+size) {
+		// A program that takes all that is free has the loan by the second look.
+		if !worthALoan || !s.space.borrow(badgerHeadroom+size) || s.space.isFilling() || !s.space.fits(s.dir.Path, badgerHeadroom/2+size) {
+			return errNoRoom
+		}
 	}
 	err = s.index.Compact(at)
 	if s.measureMetadata(); err != nil {

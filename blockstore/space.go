@@ -43,6 +43,7 @@ type space struct {
 	segmentsSize, paritySize  atomic.Int64
 	parityOwed                atomic.Int64              // a fast writer is ahead of its parity
 	freshIndexSize            atomic.Int64              // after its last rewrite
+	deletedKeys               atomic.Int64              // their bytes, since then
 	restUntil                 atomic.Pointer[time.Time] // after a rewrite that failed
 	settings                  atomic.Pointer[storedSettings]
 
@@ -169,6 +170,17 @@ func (s *space) makeRoom(size int64) bool {
 	return true
 }
 
+// isFilling watches a nearly full disk for a moment, and reports whether something is taking its room.
+func (s *space) isFilling() bool {
+	const moment = 150 * time.Millisecond
+	before := s.free()
+	if before > littleRoom+s.rewriteSize() {
+		return false
+	}
+	time.Sleep(moment)
+	return s.free() < before-badgerHeadroom/4
+}
+
 // lend allows borrowing, and keeps the reserve from taking back what is borrowed, until it is repaid.
 func (s *space) lend() (repay func()) {
 	s.loans.Add(1)
@@ -279,7 +291,7 @@ func (s *Store) ReclaimUntil(enough func() bool) error {
 	policy := compaction{minGarbagePercent: 5, maxSmallSegments: lazily.maxSmallSegments, enough: enough}
 	err = s.collector.compact(context.Background(), policy)
 	if (err == nil || disk.IsFull(err)) && !enough() && s.isWorthShrinking(urgentShare) {
-		err = s.shrinkMetadata()
+		err = s.shrinkMetadata(false)
 	}
 	return s.named(err)
 }

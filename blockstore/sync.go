@@ -38,6 +38,9 @@ func (s *Store) enqueue(changes []entry.Entry) {
 	s.pending = append(s.pending, changes...)
 	for _, change := range changes {
 		s.pendingBytes += change.Size()
+		if change.Value == nil {
+			s.space.deletedKeys.Add(int64(len(change.Key)))
+		}
 	}
 	blocks, unflushed := s.writer.Backlog(), s.index.Status().ActiveBytes
 	if s.pendingBytes > pendingThreshold || blocks > blocksThreshold {
