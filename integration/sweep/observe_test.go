@@ -129,17 +129,15 @@ func (w *world) readEntry(s state, name, at string) error {
 	s[name] = entry{Kind: directory}
 	children, err := os.ReadDir(at)
 	for _, child := range children {
-		if child.Name() != ".snapshots" && child.Name() != "ballast" {
-			w.readTree(s, name+"/"+timeless(child.Name()), filepath.Join(at, child.Name()))
+		switch base := child.Name(); {
+		case base == ".snapshots" || base == "ballast":
+		case strings.HasPrefix(base, "before-restore"):
+			// The names of these snapshots have the time. The newest comes last, and is the one that counts.
+			s.remove(name + "/before-restore")
+			w.readTree(s, name+"/before-restore", filepath.Join(at, base))
+		default:
+			w.readTree(s, name+"/"+base, filepath.Join(at, base))
 		}
 	}
 	return err
-}
-
-// timeless takes the time from the name of the snapshot that a restore takes.
-func timeless(name string) string {
-	if strings.HasPrefix(name, "before-restore") {
-		return "before-restore"
-	}
-	return name
 }
