@@ -5,6 +5,7 @@ import (
 
 	"lukechampine.com/blake3"
 
+	"github.com/rdcfs/rdcfs/blockstore/internal/disk"
 	"github.com/rdcfs/rdcfs/blockstore/internal/parity"
 	"github.com/rdcfs/rdcfs/blockstore/internal/segment"
 	"github.com/rdcfs/rdcfs/codec"
@@ -58,6 +59,10 @@ func (s *Store) takeStock() (stock, error) {
 			return st, err
 		}
 	}
+	// The caller may put the segments that were copied from aside.
+	if err := s.settle(); err != nil && !disk.IsFull(err) {
+		return st, err
+	}
 	st, err = s.countStock()
 	st.incomplete = true
 	return st, err
@@ -87,38 +92,71 @@ func (s *Store) adoptFrom(id segment.ID, missing []segment.ID) error {
 	}
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
-	return s.transact(func(tx *Tx) error {
-		var plain [codec.BlockSize]byte
-		adopted := 0
-		end := s.secrets.Guard(info.salt).Scan(seen.image, info.length(), func(record segment.Record, offset, size int) {
-			block := BlockID(record.ID())
-			r, exists, readErr := readBlockRecord(tx.View.index, block)
-			if readErr != nil {
-				err = readErr
-			}
-			if !exists || !contains(missing, r.place.Segment) {
-				return
-			}
-			if n, err := record.Decode(plain[:], len(plain)); err != nil || blake3.Sum256(plain[:n]) != r.hash {
-				return
-			}
-			tx.account(r.place.Segment, usage{live: uint64(r.size)}.negated())
-			r.place, r.size, r.used = segment.Place{Segment: id, Offset: uint32(offset)}, uint16(size), record.Codec()
-			tx.account(id, usage{live: uint64(size)})
-			tx.index.Set(blockKey(block), r.encode())
-			adopted++
+	// One that was dropped earlier is not in the remotes, though its number says so. Its blocks go to a new one if they can.
+	wasDropped := info.written == 0 && id < s.counters.nextSegment
+	if wasDropped && !s.readOnly {
+		s.writer.Seal()
+		err := s.transact(func(tx *Tx) error {
+			_, err := tx.eachCopy(info, seen.image, missing, func(c foundCopy) error { return tx.move(c.block, &c.old, c.record) })
+			return err
 		})
-		if err == nil && adopted > 0 {
-			tx.account(id, usage{written: uint64(end - info.length())})
-			tx.segment(id).salt, tx.segment(id).wantsParity = info.salt, !s.Settings().NoParity
-			s.log.Warn("found blocks of a missing segment", "in", id.String(), "blocks", adopted)
-			// One that was dropped earlier is not in the remotes, though its number says so.
-			if info.written == 0 && id < s.counters.nextSegment {
-				err = tx.forgetCuts()
-			}
+		if !disk.IsFull(err) {
+			return err
 		}
-		return err
+	}
+	return s.transact(func(tx *Tx) error { return tx.adoptInPlace(info, seen.image, missing, wasDropped) })
+}
+
+// foundCopy is a record that has the id and the hash of a block whose segment is missing.
+type foundCopy struct {
+	block        BlockID
+	old          blockRecord
+	record       segment.Record
+	offset, size int
+}
+
+// eachCopy visits those in the part of a segment that is not listed. It returns where the records end, or 0 if it has found none.
+func (tx *Tx) eachCopy(info segmentInfo, image []byte, missing []segment.ID, visit func(foundCopy) error) (end int, err error) {
+	var plain [codec.BlockSize]byte
+	found := 0
+	end = tx.store.secrets.Guard(info.salt).Scan(image, info.length(), func(record segment.Record, offset, size int) {
+		c := foundCopy{block: BlockID(record.ID()), record: record, offset: offset, size: size}
+		var exists bool
+		if err == nil {
+			c.old, exists, err = readBlockRecord(tx.View.index, c.block)
+		}
+		if !exists || !contains(missing, c.old.place.Segment) {
+			return
+		}
+		if n, decodeErr := record.Decode(plain[:], len(plain)); decodeErr == nil && blake3.Sum256(plain[:n]) == c.old.hash {
+			found, err = found+1, visit(c)
+		}
 	})
+	if err != nil || found == 0 {
+		return 0, err
+	}
+	tx.store.log.Warn("found blocks of a missing segment", "in", info.id.String(), "blocks", found)
+	return end, nil
+}
+
+func (tx *Tx) adoptInPlace(info segmentInfo, image []byte, missing []segment.ID, wasDropped bool) error {
+	end, err := tx.eachCopy(info, image, missing, func(c foundCopy) error {
+		r := c.old
+		tx.account(r.place.Segment, usage{live: uint64(r.size)}.negated())
+		r.place, r.size, r.used = segment.Place{Segment: info.id, Offset: uint32(c.offset)}, uint16(c.size), c.record.Codec()
+		tx.account(info.id, usage{live: uint64(c.size)})
+		tx.index.Set(blockKey(c.block), r.encode())
+		return nil
+	})
+	if err != nil || end == 0 {
+		return err
+	}
+	tx.account(info.id, usage{written: uint64(end - info.length())})
+	tx.segment(info.id).salt, tx.segment(info.id).wantsParity = info.salt, !tx.store.Settings().NoParity
+	if wasDropped {
+		return tx.forgetCuts()
+	}
+	return nil
 }
 
 // clearSegmentDir deletes what a crash has left there, and nothing else.

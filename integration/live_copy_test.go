@@ -184,3 +184,13 @@ func TestCopyWhoseJournalIsOlderThanACompaction(t *testing.T) {
 	})
 	c.sh("rm mnt/*[13579]")
 }
+
+func TestBlocksFoundInAnOlderSegmentKeepTheStoreItsRemotesWriter(t *testing.T) {
+	t.Parallel()
+	v := newVolume(t).withOwnHome()
+	v.sh(`mkdir source; head -c 200K /dev/urandom > source/kept; head -c 200K /dev/urandom > source/gone
+		rdcfs import store source .; cp -a store/segments older
+		rm source/gone; rdcfs import --delete store source .; rdcfs gc store; rdcfs config store remote ./remote; rdcfs push store
+		rm -r store/segments; mv older store/segments
+		rdcfs fsck --repair store; rdcfs push store; rdcfs cat remote kept | cmp - source/kept`)
+}
