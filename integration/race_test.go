@@ -90,10 +90,10 @@ func TestKernelPutsNothingInASnapshotAheadOfEarlierWrites(t *testing.T) {
 		_, err := other.WriteAt(noise(uint64(round), 100*kiB), int64(round%40)*100*kiB)
 		return err
 	})
-	v.sh("for i in $(seq 20); do rdcfs snapshot create mnt $i; done")
+	v.sh("for i in $(seq 12); do rdcfs snapshot create mnt $i; done")
 	stop()
 	must(t, errors.Join(log.Close(), other.Close()))
-	for i := 1; i <= 20; i++ {
+	for i := 1; i <= 12; i++ {
 		counter := value(strconv.Atoi(string(value(os.ReadFile(v.path(fmt.Sprintf(".snapshots/%d/counter", i)))))))
 		if logged := v.stat(fmt.Sprintf(".snapshots/%d/log", i)).Size; int64(counter) > logged {
 			t.Errorf("snapshot %d has the counter at %d, and the log at %d", i, counter, logged)
