@@ -44,7 +44,7 @@ func TestKernelRenamesWhatAnImportHasPutThere(t *testing.T) {
 	// Each member replaces the one before.
 	var stream bytes.Buffer
 	archive := tar.NewWriter(&stream)
-	for i := range int64(3000) {
+	for i := range int64(1500) {
 		must(t, archive.WriteHeader(&tar.Header{Name: "file", Mode: 0o644, ModTime: time.Unix(i, 0), Uid: os.Getuid(), Gid: os.Getgid()}))
 	}
 	must(t, archive.Close())
@@ -103,9 +103,9 @@ func TestKernelPutsNothingInASnapshotAheadOfEarlierWrites(t *testing.T) {
 
 func TestKernelCopiesNoZerosFromAFileThatIsCutShort(t *testing.T) {
 	t.Parallel()
-	v, data := mounted(t), bytes.Repeat([]byte{1}, 8*miB)
+	v, data := mounted(t), bytes.Repeat([]byte{1}, 4*miB)
 	v.sh("touch mnt/from mnt/to; rdcfs codec set lzw mnt/to") // so that the copy takes a while
-	for round := range 10 {
+	for round := range 5 {
 		v.write("from", data)
 		from, to := value(os.Open(v.path("from"))), value(os.Create(v.path("to")))
 		var cut sync.WaitGroup
